@@ -1,0 +1,101 @@
+"""Pytree arithmetic that Optax lacks: in float32 at least, and safe from overflow."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from unigrad._control import any_lane
+
+Tree: TypeAlias = Any
+Scalar: TypeAlias = Any
+
+
+def wide_dtype(tree: Tree) -> np.dtype:
+    """The dtype for sums over `tree`: its own, but float32 at least."""
+    return jnp.result_type(jnp.float32, *(jnp.result_type(x) for x in jax.tree.leaves(tree)))
+
+
+def widen(tree: Tree) -> Tree:
+    """Casts each leaf to float32 at least."""
+    return jax.tree.map(lambda x: jnp.asarray(x, wide_dtype(x)), tree)
+
+
+def wide_copy(tree: Tree) -> Tree:
+    """`widen` into fresh buffers: state that aliases the parameters cannot be donated."""
+    return jax.tree.map(jnp.copy, widen(tree))
+
+
+def wide_zeros(tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: jnp.zeros_like(x, wide_dtype(x)), tree)
+
+
+def scalar(value: Scalar, tree: Tree) -> jax.Array:
+    """A fresh scalar in the dtype for sums over `tree`."""
+    return jnp.array(value, wide_dtype(tree))
+
+
+def cast_like(tree: Tree, model: Tree) -> Tree:
+    return jax.tree.map(lambda x, like: jnp.asarray(x, jnp.result_type(like)), tree, model)
+
+
+def spread(value: Tree, tree: Tree) -> Tree:
+    """One `value` for each leaf of `tree`, from a number, an array or a prefix of the tree."""
+    return cast_like(jax.tree.broadcast(value, tree), tree)
+
+
+def add_scaled(x: Tree, weight: Scalar, y: Tree) -> Tree:
+    """x + weight·y, in the dtypes of x."""
+    return jax.tree.map(lambda a, b: (a + jnp.asarray(weight, a.dtype) * b).astype(a.dtype), x, y)
+
+
+def mix(x: Tree, y: Tree, share: Scalar) -> Tree:
+    """(1 − share)·x + share·y, exact at both ends. Every running average goes through here."""
+    return optax.tree.where(share == 1, cast_like(y, x), add_scaled(x, share, optax.tree.sub(y, x)))
+
+
+def total(tree: Tree) -> jax.Array:
+    """The sum of all entries."""
+    return sum((jnp.sum(x) for x in jax.tree.leaves(widen(tree))), scalar(0, tree))
+
+
+def dot(x: Tree, y: Tree) -> jax.Array:
+    return total(jax.tree.map(jnp.multiply, widen(x), widen(y)))
+
+
+def max_abs(tree: Tree) -> jax.Array:
+    peaks = (jnp.max(jnp.abs(x), initial=0) for x in jax.tree.leaves(tree))
+    return functools.reduce(jnp.maximum, peaks, scalar(0, tree))
+
+
+def all_finite(tree: Tree) -> jax.Array:
+    flags = (jnp.all(jnp.isfinite(x)) for x in jax.tree.leaves(tree))
+    return functools.reduce(jnp.logical_and, flags, jnp.array(True))
+
+
+def norm_of(entries: Callable[..., jax.Array], *trees: Tree) -> jax.Array:
+    """The Euclidean norm of `entries(*leaves)`, right even where its squares are out of range."""
+    vector = jax.tree.map(entries, *trees)
+    plain = jnp.sqrt(dot(vector, vector))
+
+    def rescaled() -> jax.Array:
+        again = jax.tree.map(entries, *trees)  # so that the usual path need not store it
+        unit = nonzero(max_abs(again))
+        again = jax.tree.map(lambda x: x / unit, again)
+        return unit * jnp.sqrt(dot(again, again))
+
+    in_range = jnp.isfinite(plain) & (plain > jnp.finfo(plain.dtype).tiny ** 0.25)
+    return jax.lax.cond(any_lane(~in_range), rescaled, lambda: plain)
+
+
+def norm(tree: Tree) -> jax.Array:
+    return norm_of(lambda x: x, widen(tree))
+
+
+def nonzero(x: Scalar) -> jax.Array:
+    """x, or 1 where x is 0: a divisor for ratios whose numerator vanishes with it."""
+    return jnp.where(x == 0, 1, x)

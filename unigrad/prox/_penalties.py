@@ -1,0 +1,156 @@
+"""Penalties: finite everywhere."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+
+from unigrad import _checks, _tree
+from unigrad._tree import Scalar, Tree, nonzero
+from unigrad.prox._base import Prox, descend
+from unigrad.prox._roots import unit_norm_root
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ElasticNet(Prox):
+    """Σ l1·|x| + ridge·x²/2, where a weight of None is known to be absent."""
+
+    l1: Tree
+    ridge: Tree
+
+    def _weights(self, x: Tree) -> tuple[Tree, ...]:
+        return tuple(_tree.spread(0 if w is None else w, x) for w in (self.l1, self.ridge))
+
+    def _solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
+        def solve(x: Tree, g: Tree, h: Tree, l1: Tree, ridge: Tree) -> jax.Array:
+            g, h = g + ridge * x, h + ridge
+            if self.l1 is None:
+                return descend(x, g, h)
+            # The best point on each side of zero; if neither is on its side, zero is the best.
+            return jnp.maximum(descend(x, g + l1, h), 0) + jnp.minimum(descend(x, g - l1, h), 0)
+
+        return jax.tree.map(solve, x, g, h, *self._weights(x))
+
+    def _penalty(self, x: Tree) -> jax.Array:
+        return self._change(_tree.wide_zeros(x), x)
+
+    def _change(self, x: Tree, y: Tree) -> jax.Array:
+        # Entry by entry, so that a small change of a large penalty keeps its digits.
+        def change(x: Tree, y: Tree, l1: Tree, ridge: Tree) -> jax.Array:
+            return l1 * (jnp.abs(y) - jnp.abs(x)) + ridge / 2 * (y - x) * (y + x)
+
+        return _tree.total(jax.tree.map(change, x, y, *self._weights(x)))
+
+    def _ridge_weights(self, x: Tree) -> Tree | None:
+        return self._weights(x)[1] if self.l1 is None else None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class GroupLasso(Prox):
+    weight: Scalar
+    axis: int | tuple[int, ...] = dataclasses.field(metadata={"static": True})
+
+    def _axes(self, x: Tree) -> Tree:
+        """For each leaf, those of the axes that it has."""
+        wanted = (self.axis,) if isinstance(self.axis, int) else self.axis
+        found = [tuple(a for a in wanted if -v.ndim <= a < v.ndim) for v in jax.tree.leaves(x)]
+        if found and not any(found):
+            raise ValueError(
+                f"`axis` {self.axis} is in no leaf of the parameters. Pass the axis along which "
+                "each group lies, such as axis=1 for the rows of a matrix."
+            )
+        return found
+
+    def _solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
+        def solve(x: Tree, g: Tree, h: Tree, axes: tuple[int, ...]) -> jax.Array:
+            weight = jnp.asarray(self.weight, x.dtype)
+            p = h * x - g
+            pull = _lengths(p, axes)
+            if h.ndim == 0:
+                y = descend(jnp.zeros_like(x), -p * jnp.maximum(1 - weight / nonzero(pull), 0), h)
+            else:
+                length = unit_norm_root(p, weight, jnp.broadcast_to(h, x.shape), axes)
+                y = p * (length / nonzero(h * length + weight))
+                flat = jnp.where(h == 0, p, 0)
+                y = jnp.where((_lengths(flat, axes) > weight) & (flat != 0), flat * jnp.inf, y)
+            return jnp.where(weight == 0, descend(x, g, h), y)
+
+        leaves = zip(*map(jax.tree.leaves, (x, g, h)), self._axes(x), strict=True)
+        return jax.tree.unflatten(jax.tree.structure(x), [solve(*leaf) for leaf in leaves])
+
+    def _penalty(self, x: Tree) -> jax.Array:
+        lengths = list(map(_lengths, jax.tree.leaves(x), self._axes(x)))
+        return _tree.scalar(self.weight, x) * _tree.total(lengths)
+
+
+def _lengths(x: jax.Array, axes: tuple[int, ...]) -> jax.Array:
+    unit = nonzero(jnp.max(jnp.abs(x), axes, keepdims=True, initial=0))
+    return unit * jnp.sqrt(jnp.sum((x / unit) ** 2, axes, keepdims=True))
+
+
+def l1(weight: Tree) -> Prox:
+    """The lasso penalty ψ(x) = weight·‖x‖₁. Its step gives exact zeros.
+
+    Args:
+        weight: A non-negative number, or one for each entry, shaped like the parameters.
+
+    Example:
+        >>> import jax.numpy as jnp, unigrad as ug
+        >>> print(ug.prox.l1(0.5).value(jnp.array([1.0, -3.0])))
+        2.0
+    """
+    _checks.non_negative("weight", weight)
+    return ElasticNet(weight, None)
+
+
+def ridge(weight: Tree) -> Prox:
+    """The ridge penalty ψ(x) = weight/2·‖x‖².
+
+    Args:
+        weight: A non-negative number, or one for each entry, shaped like the parameters.
+
+    Example:
+        >>> import jax.numpy as jnp, unigrad as ug
+        >>> print(ug.prox.ridge(0.5).value(jnp.array([1.0, -3.0])))
+        2.5
+    """
+    _checks.non_negative("weight", weight)
+    return ElasticNet(None, weight)
+
+
+def elastic_net(l1: Tree, ridge: Tree) -> Prox:
+    """The elastic net ψ(x) = l1·‖x‖₁ + ridge/2·‖x‖².
+
+    Args:
+        l1: The weight of the lasso part, as in `l1`.
+        ridge: The weight of the ridge part, as in `ridge`.
+
+    Example:
+        >>> import jax.numpy as jnp, unigrad as ug
+        >>> print(ug.prox.elastic_net(0.5, 0.5).value(jnp.array([1.0, -3.0])))
+        4.5
+    """
+    _checks.non_negative("l1", l1)
+    _checks.non_negative("ridge", ridge)
+    return ElasticNet(l1, ridge)
+
+
+def group_lasso(weight: Scalar, axis: int | tuple[int, ...] = -1) -> Prox:
+    """The group lasso ψ(x) = weight·Σ ‖group‖₂. Its step sets whole groups to zero.
+
+    Args:
+        weight: A non-negative number.
+        axis: The axis of each leaf that the norm is taken along. For a (features, outputs)
+            matrix, 1 drops whole features. In a leaf without that axis, each entry is a group.
+
+    Example:
+        >>> import jax.numpy as jnp, unigrad as ug
+        >>> print(ug.prox.group_lasso(2.0, axis=1).value(jnp.array([[3.0, 4.0], [0.0, 1.0]])))
+        12.0
+    """
+    _checks.non_negative("weight", weight)
+    if not isinstance(axis, int | tuple):
+        raise TypeError(f"`axis` must be an int or a tuple of ints, got {axis!r}.")
+    return GroupLasso(weight, axis)

@@ -1,0 +1,108 @@
+"""A different ψ for each part of the parameters."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from unigrad import _tree
+from unigrad._tree import Tree
+from unigrad.prox._base import Prox, as_prox
+
+
+def _is_part(node: Any) -> bool:
+    return node is None or isinstance(node, Prox)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class PerLeaf(Prox):
+    parts: Tree
+
+    def _each(self, fn: Callable[..., Any], *trees: Tree) -> list[Any]:
+        """`fn(part, *subtrees)` for each part."""
+        parts, structure = jax.tree.flatten(self.parts, is_leaf=_is_part)
+        try:
+            subtrees = [structure.flatten_up_to(tree) for tree in trees]
+        except ValueError as error:
+            raise ValueError(
+                f"The `tree` of prox.per_leaf, {structure}, does not match the parameters, "
+                f"{jax.tree.structure(trees[0])}. Give it the same keys, with None for no penalty."
+            ) from error
+        return list(map(fn, parts, *subtrees))
+
+    def _join(self, subtrees: list[Tree]) -> Tree:
+        return jax.tree.unflatten(jax.tree.structure(self.parts, is_leaf=_is_part), subtrees)
+
+    def _solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
+        return self._join(self._each(lambda part, *trees: part._solve(*trees), x, g, h))
+
+    def _project(self, x: Tree) -> Tree:
+        return self._join(self._each(lambda part, x: part._project(x), x))
+
+    def _penalty(self, x: Tree) -> jax.Array:
+        return _tree.total(self._each(lambda part, x: part._penalty(x), x))
+
+    def _change(self, x: Tree, y: Tree) -> jax.Array:
+        return _tree.total(self._each(lambda part, x, y: part._change(x, y), x, y))
+
+    def _contains(self, x: Tree, slack: float) -> jax.Array:
+        return jnp.all(jnp.array(self._each(lambda part, x: part._contains(x, slack), x)))
+
+    def _diameter(self, x: Tree, metric: Tree) -> jax.Array:
+        return jnp.sqrt(_tree.total(self._each(lambda p, x, b: p._diameter(x, b) ** 2, x, metric)))
+
+    def _ridge_weights(self, x: Tree) -> Tree | None:
+        weights = self._each(lambda part, x: part._ridge_weights(x), x)
+        return None if any(w is None for w in weights) else self._join(weights)
+
+    def _takes_any_metric(self) -> bool:
+        return all(part._takes_any_metric() for part in jax.tree.leaves(self.parts, _is_part))
+
+    def _movable(self, tree: Tree) -> Tree:
+        return self._join(self._each(lambda part, subtree: part._movable(subtree), tree))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Frozen(Prox):
+    def _solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
+        return x
+
+    def _diameter(self, x: Tree, metric: Tree) -> jax.Array:
+        return _tree.scalar(0, x)
+
+    def _movable(self, tree: Tree) -> Tree:
+        return jax.tree.map(jnp.zeros_like, tree)
+
+
+def per_leaf(tree: Tree) -> Prox:
+    """The sum of a separate ψ on each subtree of the parameters.
+
+    Args:
+        tree: A prefix of the parameters' structure that holds a prox, or None for none.
+
+    Example:
+        >>> import jax.numpy as jnp, unigrad as ug
+        >>> prox = ug.prox.per_leaf({"kernel": ug.prox.l1(1.0), "bias": None})
+        >>> print(prox.value({"kernel": jnp.ones(3), "bias": 7.0}))
+        3.0
+    """
+    return PerLeaf(jax.tree.map(lambda part: as_prox(part, "tree"), tree, is_leaf=_is_part))
+
+
+def frozen() -> Prox:
+    """The constraint that parameters stay where they are. Use it inside `per_leaf`.
+
+    It freezes leaves for the methods that call the oracle, which `optax.masked` cannot.
+
+    Example:
+        >>> import unigrad as ug
+        >>> prox = ug.prox.per_leaf({"body": ug.prox.frozen(), "head": None})
+        >>> moved = prox.step({"body": 1.0, "head": 1.0}, {"body": 1.0, "head": 1.0}, 2.0)
+        >>> print(moved["body"], moved["head"])
+        1.0 0.5
+    """
+    return Frozen()

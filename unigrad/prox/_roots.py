@@ -1,0 +1,85 @@
+"""The one-dimensional equations behind the steps that have no closed form."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from unigrad._tree import nonzero
+
+
+def unit_norm_root(p: jax.Array, base: jax.Array, slope: jax.Array, axis: Any) -> jax.Array:
+    """The least t ≥ 0 with ‖p / (base + t·slope)‖ ≤ 1 along `axis`.
+
+    The reciprocal of that norm is concave in t, so Newton's method climbs to the root.
+    """
+    eps = jnp.finfo(p.dtype).eps
+
+    def newton(carry: Any) -> Any:
+        t, _, iteration = carry
+        divisor = nonzero(base + t * slope)
+        squares = (p / divisor) ** 2
+        length = jnp.sqrt(jnp.sum(squares, axis, keepdims=True))
+        rate = jnp.sum(squares * (slope / divisor), axis, keepdims=True)
+        rise = jnp.where((length > 1) & (rate > 0), (length - 1) * length**2 / nonzero(rate), 0)
+        return t + rise, jnp.any((rise > eps * t) & (length > 1 + 4 * eps)), iteration + 1
+
+    each_alone = jnp.where(slope > 0, (jnp.abs(p) - base) / nonzero(slope), 0)
+    start = jnp.max(each_alone, axis, keepdims=True, initial=0)
+    return jax.lax.while_loop(lambda c: c[1] & (c[2] < 100), newton, (start, True, 0))[0]
+
+
+def water_fill(p: jax.Array, h: jax.Array, mass: jax.Array, ties: jax.Array) -> jax.Array:
+    """The y ≥ 0 with Σ y = mass that minimises Σ h·y²/2 − p·y, for vectors and h ≥ 0.
+
+    It is y = [p − level]₊ / h. Entries with h = 0 hold the level up at their best p, and those
+    best entries share what mass is left in proportion to `ties`.
+    """
+    p = p - jnp.max(p)  # the level lies near the top, where p is now exact
+    curved = h > 0
+    unit = nonzero(jnp.max(h))
+    p, give = p / unit, jnp.where(curved, unit / nonzero(h), 0)
+
+    def level_of(active: jax.Array) -> jax.Array:
+        width = jnp.sum(jnp.where(active, give, 0))
+        level = (jnp.sum(jnp.where(active, p * give, 0)) - mass) / nonzero(width)
+        return jnp.where(width > 0, level, -jnp.inf)
+
+    def drop_submerged(carry: Any) -> Any:
+        active, _ = carry
+        remaining = active & (p >= level_of(active))
+        return remaining, jnp.any(remaining != active)
+
+    active, _ = jax.lax.while_loop(lambda c: c[1], drop_submerged, (curved, True))
+    floor, level = jnp.max(jnp.where(curved, -jnp.inf, p)), level_of(active)
+    y = jnp.where(curved, jnp.maximum(p - jnp.maximum(level, floor), 0) * give, 0)
+    best = ~curved & (p == floor) & (floor >= level)
+    shares = jnp.where(best, jnp.maximum(ties, 0), 0)
+    shares = jnp.where(jnp.sum(shares) > 0, shares, best.astype(p.dtype))
+    y += jnp.maximum(mass - jnp.sum(y), 0) * shares / nonzero(jnp.sum(shares))
+    return y * (mass / nonzero(jnp.sum(y)))
+
+
+def last_nonpositive(excess: Callable[[jax.Array], jax.Array], guess: jax.Array) -> jax.Array:
+    """The largest s > 0 with excess(s) ≤ 0, for an increasing `excess` with excess(0) = −1.
+
+    Grows s until the sign changes, then closes in by the Illinois form of regula falsi.
+    """
+    eps = jnp.finfo(guess.dtype).eps
+
+    def refine(carry: Any) -> Any:
+        low, at_low, high, at_high, was_low, _, iteration = carry
+        secant = low + (high - low) * (at_low / (at_low - at_high))
+        s = jnp.where(jnp.isfinite(high), secant, jnp.maximum(guess, 4 * low))
+        value = excess(s)
+        is_low = value <= 4 * eps
+        low, high = jnp.where(is_low, s, low), jnp.where(is_low, high, s)
+        at_low = jnp.where(is_low, value, jnp.where(was_low, at_low, at_low / 2))
+        at_high = jnp.where(is_low, jnp.where(was_low, at_high / 2, at_high), value)
+        done = (jnp.abs(value) <= 4 * eps) | (high - low <= 2 * eps * low) | (low > guess / eps)
+        return low, at_low, high, at_high, is_low, done, iteration + 1
+
+    zero = jnp.zeros_like(guess)
+    start = (zero, zero - 1, zero + jnp.inf, zero + 1, True, False, 0)
+    return jax.lax.while_loop(lambda c: ~c[5] & (c[6] < 100), refine, start)[0]

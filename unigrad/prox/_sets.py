@@ -1,0 +1,282 @@
+"""Constraints: ψ is 0 inside a convex set and infinite outside."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.flatten_util import ravel_pytree
+
+from unigrad import _checks, _tree
+from unigrad._control import select, when
+from unigrad._tree import Scalar, Tree, nonzero
+from unigrad.prox._base import Prox, descend
+from unigrad.prox._quadratic import minimise_quadratic
+from unigrad.prox._roots import unit_norm_root, water_fill
+
+
+class ConvexSet(Prox):
+    def _project(self, x: Tree) -> Tree:
+        return self.step(x, _tree.wide_zeros(x), 1)
+
+    def _contains(self, x: Tree, slack: float) -> jax.Array:
+        return _tree.norm(optax.tree.sub(self._project(x), x)) <= slack * _tree.norm(x)
+
+
+def _as_vectors(x: Tree, g: Tree, h: Tree) -> tuple[Any, ...]:
+    """x, g and h as vectors, and the way back. Where nothing at all pulls, h is 1: a projection."""
+    vector, unravel = ravel_pytree(x)
+    slope = ravel_pytree(g)[0]
+    curvature = ravel_pytree(jax.tree.map(lambda a, b: jnp.broadcast_to(a, b.shape), h, x))[0]
+    idle = jnp.all((slope == 0) & (curvature == 0))
+    return vector, slope, jnp.where(idle, 1, curvature), unravel
+
+
+def _widest(metric: Tree) -> jax.Array:
+    return jnp.sqrt(_tree.max_abs(metric))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Box(ConvexSet):
+    lower: Tree
+    upper: Tree
+
+    def _project(self, x: Tree) -> Tree:
+        return jax.tree.map(jnp.clip, x, _tree.spread(self.lower, x), _tree.spread(self.upper, x))
+
+    def _solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
+        return self._project(jax.tree.map(descend, x, g, h))
+
+    def _diameter(self, x: Tree, metric: Tree) -> jax.Array:
+        def squared_sides(x: Tree, b: Tree, lower: Tree, upper: Tree) -> jax.Array:
+            return jnp.broadcast_to(b * (upper - lower) ** 2, x.shape)
+
+        bounds = _tree.spread(self.lower, x), _tree.spread(self.upper, x)
+        return jnp.sqrt(_tree.total(jax.tree.map(squared_sides, x, metric, *bounds)))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class L2Ball(ConvexSet):
+    radius: Scalar
+    center: Tree
+
+    def _solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
+        center = _tree.spread(self.center, x)
+        offset, slope, curvature, unravel = _as_vectors(optax.tree.sub(x, center), g, h)
+        radius = jnp.asarray(self.radius, offset.dtype)
+        free = descend(offset, slope, curvature)
+        outside = ~(_tree.norm(free) <= radius) & jnp.isfinite(radius)
+
+        def on_sphere() -> jax.Array:
+            # y = p / (h + μ), with the multiplier μ that gives it length `radius`.
+            p = curvature * offset - slope
+            multiplier = unit_norm_root(p, curvature * radius, radius, None)
+            y = p / nonzero(curvature + multiplier)
+            length = _tree.norm(y)
+            # Entries that nothing pulls on give way only as far as they must.
+            idle = jnp.where((curvature == 0) & (multiplier == 0), offset, 0)
+            room = jnp.sqrt(jnp.maximum((radius - length) * (radius + length), 0))
+            y *= jnp.minimum(radius / nonzero(length), 1)
+            return y + idle * jnp.minimum(room / nonzero(_tree.norm(idle)), 1)
+
+        y = optax.tree.add(center, unravel(when(outside, on_sphere, free)))
+        return select(outside, y, jax.tree.map(descend, x, g, h))
+
+    def _diameter(self, x: Tree, metric: Tree) -> jax.Array:
+        return 2 * _tree.scalar(self.radius, x) * _widest(metric)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class L1Ball(ConvexSet):
+    radius: Scalar
+
+    def _solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
+        point, slope, curvature, unravel = _as_vectors(x, g, h)
+        radius = jnp.asarray(self.radius, point.dtype)
+        free = descend(point, slope, curvature)
+        outside = jnp.sum(jnp.abs(free)) > radius
+
+        def on_surface() -> jax.Array:
+            pull = jnp.abs(curvature * point - slope)
+            return jnp.sign(free) * water_fill(pull, curvature, radius, jnp.abs(point))
+
+        return unravel(when(outside, on_surface, free))
+
+    def _diameter(self, x: Tree, metric: Tree) -> jax.Array:
+        return 2 * _tree.scalar(self.radius, x) * _widest(metric)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Simplex(ConvexSet):
+    def _solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
+        point, slope, curvature, unravel = _as_vectors(x, g, h)
+        pull = curvature * point - (slope - jnp.min(slope))  # a common slope changes nothing
+        return unravel(water_fill(pull, curvature, _tree.scalar(1, x), point))
+
+    def _diameter(self, x: Tree, metric: Tree) -> jax.Array:
+        return 2**0.5 * _widest(metric)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Projection(ConvexSet):
+    """A set known only by its Euclidean projection. Other steps iterate on that."""
+
+    width: Scalar
+    fn: Callable[[Tree], Tree] = dataclasses.field(metadata={"static": True})
+
+    def _project(self, x: Tree) -> Tree:
+        return _tree.cast_like(self.fn(x), x)
+
+    def _solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
+        top = _tree.max_abs(h)
+        uneven = _tree.max_abs(jax.tree.map(lambda a: top - a, h)) > 0
+
+        def step(y: Tree, slope: Tree) -> Tree:
+            return self._project(_tree.add_scaled(y, -1 / nonzero(top), slope))
+
+        def slope(y: Tree) -> Tree:
+            return jax.tree.map(lambda g, h, y, x: g + h * (y - x), g, h, y, x)
+
+        def iterated() -> Tree:
+            return minimise_quadratic(step, slope, x, _tree.spread(1, x), accuracy=0, limit=10_000)
+
+        return when(top == 0, lambda: self._extreme(x, g), when(uneven, iterated, step(x, g)))
+
+    def _takes_any_metric(self) -> bool:
+        return False
+
+    def _extreme(self, x: Tree, g: Tree) -> Tree:
+        """Minimises ⟨g, y⟩: projected steps of doubling length have it as their fixed point."""
+        direction = jax.tree.map(lambda a, unit=nonzero(_tree.norm(g)): a / unit, g)
+        start = self._project(x)
+        eps = jnp.finfo(_tree.wide_dtype(x)).eps
+
+        def stride(carry: Any) -> Any:
+            y, length, _, iteration = carry
+            new = self._project(_tree.add_scaled(y, -length, direction))
+            move = _tree.norm(optax.tree.sub(new, y))
+            # Steps far longer than the set would lose the projection's digits.
+            longer = jnp.minimum(2 * length, 1024 * nonzero(_tree.norm(new)))
+            return new, longer, (move > 4 * eps * length) & (move < far), iteration + 1
+
+        first = nonzero(_tree.norm(start))
+        far = first / eps
+        y, length, _, _ = jax.lax.while_loop(
+            lambda c: c[2] & (c[3] < 200), stride, (start, first, True, 0)
+        )
+        endless = jax.tree.map(lambda y, x: descend(x, x - y, jnp.zeros_like(x)), y, start)
+        return select((length >= far) & ~jnp.isfinite(self.width), endless, y)
+
+    def _diameter(self, x: Tree, metric: Tree) -> jax.Array:
+        return _tree.scalar(self.width, x) * _widest(metric)
+
+
+def _check_size(name: str, value: Scalar) -> None:
+    _checks.in_range(name, value, closed="low high", cure="Pass zero or a positive number.")
+
+
+def box(lower: Tree, upper: Tree) -> Prox:
+    """The constraint lower ≤ x ≤ upper.
+
+    Args:
+        lower: A number, or one for each entry, shaped like the parameters. May be −∞ or None.
+        upper: Likewise. May be ∞ or None.
+
+    Example:
+        >>> import jax.numpy as jnp, unigrad as ug
+        >>> print(ug.prox.box(-1, 2).step(jnp.zeros(3), jnp.array([5.0, 0.0, -5.0]), 0))
+        [-1.  0.  2.]
+    """
+    lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
+    _checks.in_range("lower", lower, -np.inf, closed="low")
+    _checks.in_range("upper", upper, -np.inf, closed="high")
+    if _checks.is_concrete((lower, upper)):
+        fuller = max(lower, upper, key=lambda bound: jax.tree.structure(bound).num_nodes)
+        pairs = (jax.tree.leaves(jax.tree.broadcast(bound, fuller)) for bound in (lower, upper))
+        if any(np.any(np.asarray(a) > np.asarray(b)) for a, b in zip(*pairs, strict=True)):
+            raise ValueError("`lower` is above `upper`, so the box is empty. Swap or widen them.")
+    return Box(lower, upper)
+
+
+def nonnegative() -> Prox:
+    """The constraint x ≥ 0.
+
+    Example:
+        >>> import jax.numpy as jnp, unigrad as ug
+        >>> print(ug.prox.nonnegative().step(jnp.ones(2), jnp.array([5.0, -1.0]), 1.0))
+        [0. 2.]
+    """
+    return Box(0.0, np.inf)
+
+
+def l2_ball(radius: Scalar, center: Tree = None) -> Prox:
+    """The constraint ‖x − center‖₂ ≤ radius, over all leaves together.
+
+    Args:
+        radius: A number from 0 to ∞.
+        center: Shaped like the parameters; the origin by default.
+
+    Example:
+        >>> import jax.numpy as jnp, unigrad as ug
+        >>> print(ug.prox.l2_ball(2.0).step(jnp.zeros(2), jnp.array([0.0, 1.0]), 0))
+        [ 0. -2.]
+    """
+    _check_size("radius", radius)
+    center = 0.0 if center is None else center
+    _checks.in_range("center", center, -np.inf)
+    return L2Ball(radius, center)
+
+
+def l1_ball(radius: Scalar) -> Prox:
+    """The constraint ‖x‖₁ ≤ radius, over all leaves together. Its step gives exact zeros.
+
+    Args:
+        radius: A number from 0 to ∞.
+
+    Example:
+        >>> import jax.numpy as jnp, unigrad as ug
+        >>> print(ug.prox.l1_ball(1.0).step(jnp.array([3.0, 1.0]), jnp.zeros(2), 1.0))
+        [1. 0.]
+    """
+    _check_size("radius", radius)
+    return L1Ball(radius)
+
+
+def simplex() -> Prox:
+    """The constraint x ≥ 0 and Σ x = 1, over all leaves together.
+
+    Example:
+        >>> import jax.numpy as jnp, unigrad as ug
+        >>> print(ug.prox.simplex().step(jnp.array([1.0, 0.5]), jnp.zeros(2), 1.0))
+        [0.75 0.25]
+    """
+    return Simplex()
+
+
+def from_projection(fn: Callable[[Tree], Tree], *, diameter: Scalar = np.inf) -> Prox:
+    """The constraint to a convex set, given by its Euclidean projection.
+
+    A step in an uneven metric, or with M = 0, calls `fn` many times. Prefer a built-in set.
+
+    Args:
+        fn: Maps parameters to the nearest point of the set, like `optax.projections`.
+        diameter: The set's diameter, if it is bounded. Without it the set counts as unbounded.
+
+    Example:
+        >>> import jax.numpy as jnp, optax, unigrad as ug
+        >>> cube = ug.prox.from_projection(optax.projections.projection_hypercube)
+        >>> print(cube.step(jnp.array([3.0, 0.5]), jnp.zeros(2), 1.0))
+        [1.  0.5]
+    """
+    if not callable(fn):
+        raise TypeError(f"`fn` must be a function from parameters to their projection, got {fn!r}.")
+    _check_size("diameter", diameter)
+    return Projection(diameter, fn)
