@@ -1,0 +1,1 @@
+"""f: finite sums, linear models and expectations."""

@@ -1,0 +1,267 @@
+"""What `FiniteSum` and `LinearModel` share: weighted rows, on one device or many."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.sharding import PartitionSpec
+
+from unigrad import _checks, _tree
+from unigrad._tree import Tree
+from unigrad.oracles._arrays import as_weights
+from unigrad.oracles._losses import Loss, check_callable
+from unigrad.oracles._sampling import Draw, scramble, stratified
+from unigrad.oracles._sharding import Layout, distribute, find_layout
+
+
+class RowOracle:
+    """f(x) = Σ wᵢ·lossᵢ(x) / Σ wᵢ.
+
+    Public methods run on all devices. Private ones see one device's rows, and `_total` is
+    the only place where devices talk.
+    """
+
+    _loss: Loss
+    _data: Tree
+    _weights: jax.Array | None  # their mean is 1; padding has 0
+    _size: int
+    _layout: Layout | None
+    _is_shard: bool
+
+    def _store(self, loss: Loss, data: Tree, size: int, weights: Any, mesh: Any) -> None:
+        check_callable("loss", loss)
+        layout = find_layout(data, mesh)
+        if layout is not None and weights is None and size % layout.shards:
+            weights = np.ones(size)
+        weights = as_weights(weights, size)
+        with jax.ensure_compile_time_eval():
+            if layout is None:
+                data, weights = jax.tree.map(_on_device, (data, weights))
+            else:
+                data = jax.tree.map(lambda x: distribute(x, layout), data)
+                weights = jax.tree.map(lambda w: distribute(w, layout, "constant"), weights)
+        self._loss, self._data, self._weights = loss, data, weights
+        self._size, self._layout, self._is_shard = size, layout, False
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return (self._data, self._weights), (self._loss, self._size, self._layout, self._is_shard)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, children: Any) -> Self:
+        self = object.__new__(cls)
+        self._data, self._weights = children
+        self._loss, self._size, self._layout, self._is_shard = static
+        return self
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(size={self.size})"
+
+    @property
+    def size(self) -> int:
+        """The number of rows."""
+        return self._size
+
+    def sample(self, key: jax.Array, size: int) -> jax.Array:
+        """`size` row indices, uniform and with replacement. Weights enter through `grad`."""
+        _checks.count("size", size, static=True)
+        return jax.random.randint(key, (int(size),), 0, self.size, jnp.int32)
+
+    def value(self, params: Tree, sample: Any) -> jax.Array:
+        """The mean loss on the rows in `sample`, each times its weight over the mean weight."""
+        return self._on_shards(type(self)._value, _as_floats(params), self._checked(sample))
+
+    def grad(self, params: Tree, sample: Any) -> Tree:
+        """The gradient of `value`."""
+        return self._on_shards(type(self)._grad, _as_floats(params), self._checked(sample))
+
+    def full_value(self, params: Tree) -> jax.Array:
+        """f(params), on all rows."""
+        return self._on_shards(type(self)._full_value, _as_floats(params))
+
+    def full_grad(self, params: Tree) -> Tree:
+        """∇f(params), on all rows, a chunk at a time."""
+        return self._full_value_and_grad(params)[1]
+
+    def _full_value_and_grad(self, params: Tree) -> tuple[jax.Array, Tree]:
+        params = _as_floats(params)
+        value, grad = self._on_shards(lambda shard, x: shard._full_pass(x)[:2], params)
+        return value, _tree.cast_like(grad, params)
+
+    # What a subclass defines. `factors` multiply the rows' losses: one number, or one a row.
+
+    def _loss_sum(self, params: Tree, batch: Tree, factors: Any) -> jax.Array:
+        raise NotImplementedError
+
+    def _sums(self, params: Tree, batch: Tree, factors: Any) -> tuple[jax.Array, Tree, Any]:
+        """`_loss_sum`, its gradient, and what is worth keeping of each row, or None."""
+        raise NotImplementedError
+
+    def _chunk_rows(self, params: Tree) -> int:
+        raise NotImplementedError
+
+    # Devices.
+
+    def _on_shards(self, fn: Callable[..., Any], *args: Any, specs: Any = None) -> Any:
+        """`fn(shard, *args)` on every device. `specs` is (in, out) if not all are replicated."""
+        if self._layout is None or self._is_shard:
+            return fn(self, *args)
+
+        def local(shard: Self, args: Any) -> Any:
+            shard = copy.copy(shard)
+            shard._is_shard = True
+            return fn(shard, *args)
+
+        in_specs, out_specs = specs or (PartitionSpec(), PartitionSpec())
+        return jax.shard_map(
+            local,
+            mesh=self._layout.mesh,
+            in_specs=(self._layout.spec, in_specs),
+            out_specs=out_specs,
+            check_vma=False,
+        )(self, args)
+
+    def _total(self, tree: Tree, reduce: Any = jax.lax.psum) -> Tree:
+        return tree if self._layout is None else reduce(tree, self._layout.axes)
+
+    @property
+    def _shards(self) -> int:
+        return 1 if self._layout is None else self._layout.shards
+
+    @property
+    def _rows(self) -> int:
+        """The rows on each device, padding included."""
+        return -(-self.size // self._shards)
+
+    @property
+    def _shard_index(self) -> Any:
+        return 0 if self._layout is None else jax.lax.axis_index(self._layout.axes)
+
+    # Samples.
+
+    def _checked(self, sample: Any) -> Any:
+        if isinstance(sample, Draw):
+            return sample
+        rows = sample if isinstance(sample, jax.Array) else np.asarray(sample)
+        if rows.ndim > 1 or rows.size == 0 or not jnp.issubdtype(rows.dtype, jnp.integer):
+            raise ValueError(
+                f"`sample` must be a vector of row indices, got {rows.dtype}{list(rows.shape)}. "
+                "Draw it with problem.sample(key, batch_size)."
+            )
+        if _checks.is_concrete(rows):
+            _checks.in_range("sample", rows, 0, self.size, closed="low")
+        return jnp.atleast_1d(rows)
+
+    def _locate(self, sample: Any) -> Draw:
+        """The part of a sample that this device holds."""
+        if isinstance(sample, Draw):
+            return sample
+        rows, factors = sample, 1 / sample.shape[0]
+        if self._layout is not None:
+            rows = sample - self._shard_index * self._rows
+            factors = jnp.where((rows >= 0) & (rows < self._rows), factors, 0)
+            rows = jnp.clip(rows, 0, self._rows - 1)
+        return Draw(rows, factors if self._weights is None else factors * self._weights[rows])
+
+    def _draws(self, salt: jax.Array, count: int) -> Callable[[Any], Draw]:
+        """Stratified batches of about `count` rows, in proportion to their weights.
+
+        Each device draws its own rows. Enough rows for all gives all, each with its weight.
+        """
+        count = -(-count // self._shards)
+        weights = self._weights
+        if count >= self._rows:
+            every = jnp.arange(self._rows, dtype=jnp.int32)
+            return lambda _: Draw(every, (1 if weights is None else weights) / self.size)
+        salt = scramble(self._shard_index, salt)
+        batch = stratified(salt, self._rows, count)
+        if weights is None:
+            return lambda step: Draw(batch(step), 1 / (count * self._shards))
+        edges = jnp.cumsum(weights)
+        shift = scramble(0, salt).astype(edges.dtype) / 2.0**32
+
+        def weighted(step: Any) -> Draw:
+            marks = (batch(step) + shift) * (edges[-1] / self._rows)
+            rows = jnp.minimum(jnp.searchsorted(edges, marks, side="right"), self._rows - 1)
+            return Draw(rows, jnp.where(weights[rows] > 0, edges[-1] / (count * self.size), 0))
+
+        return weighted
+
+    def _take(self, rows: jax.Array) -> Tree:
+        return jax.tree.map(lambda x: take_rows(x, rows), self._data)
+
+    def _value(self, params: Tree, sample: Any) -> jax.Array:
+        rows, factors = self._locate(sample)
+        return self._total(self._loss_sum(params, self._take(rows), factors))
+
+    def _grad(self, params: Tree, sample: Any) -> Tree:
+        rows, factors = self._locate(sample)
+        grad = self._sums(params, self._take(rows), factors)[1]
+        return _tree.cast_like(self._total(grad), params)
+
+    # Whole passes.
+
+    def _slice(self, start: Any, length: int) -> Tree:
+        return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, length), self._data)
+
+    def _fold(self, params: Tree, visit: Callable[[Tree, Any], Any]) -> tuple[Any, Any]:
+        """Adds up and stacks the two results of `visit(batch, factors)` over chunks of rows."""
+        length = self._chunk_rows(params)
+
+        def chunk(start: Any, length: int) -> Any:
+            weights: Any = self._weights
+            if weights is not None:
+                weights = jax.lax.dynamic_slice_in_dim(weights, start, length)
+            batch = self._data if length == self._rows else self._slice(start, length)
+            summand, kept = visit(batch, (1 if weights is None else weights) / self.size)
+            return _tree.widen(summand), kept
+
+        def add(sums: Any, start: jax.Array) -> Any:
+            summand, kept = chunk(start, length)
+            return optax.tree.add(sums, summand), kept
+
+        whole = (self._rows - 1) // length * length
+        sums, last = chunk(whole, self._rows - whole)
+        if whole:
+            sums, kept = jax.lax.scan(add, sums, jnp.arange(0, whole, length))
+            last = jax.tree.map(lambda a, b: jnp.concat([jax.lax.collapse(a, 0, 2), b]), kept, last)
+        return self._total(sums), last
+
+    def _full_value(self, params: Tree) -> jax.Array:
+        return self._fold(params, lambda *chunk: (self._loss_sum(params, *chunk), None))[0]
+
+    def _full_pass(self, params: Tree) -> tuple[jax.Array, Tree, Any]:
+        def visit(batch: Tree, factors: Any) -> Any:
+            value, grad, kept = self._sums(params, batch, factors)
+            return (value, grad), kept
+
+        (value, grad), kept = self._fold(params, visit)
+        return value, grad, kept
+
+
+def take_rows(array: jax.Array, rows: jax.Array) -> jax.Array:
+    return array.at[rows].get(mode="clip", wrap_negative_indices=False)
+
+
+def weigh(factors: Any, values: jax.Array) -> jax.Array:
+    """Each row of `values` times its factor. A zero factor hides even an infinite row."""
+    factors = jnp.asarray(factors, values.dtype)
+    if factors.ndim == 0:
+        return factors * values
+    factors = jnp.expand_dims(factors, range(1, values.ndim))
+    return jnp.where(factors == 0, 0, factors * values)
+
+
+def _on_device(array: Any) -> jax.Array:
+    if isinstance(array, jax.Array):
+        return array
+    # The copy keeps a later change to the user's array from reaching a problem that aliases it.
+    return jax.device_put(array, may_alias=False)
+
+
+def _as_floats(params: Tree) -> Tree:
+    _checks.real_params(params)
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, 1.0)), params)

@@ -1,0 +1,86 @@
+"""Drawing rows without sorting all of them, and averaging over a traced number of draws."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from unigrad import _tree
+from unigrad._tree import Tree
+
+_FEISTEL_ROUNDS = 8
+
+
+class Draw(NamedTuple):
+    """Rows of this device, and the factor on each that makes their sum estimate the mean."""
+
+    rows: jax.Array
+    factors: jax.Array
+
+
+def scramble(word: Any, salt: Any) -> jax.Array:
+    """A hash of 32-bit words, far cheaper to compile and to run than a PRNG call."""
+    x = jnp.asarray(word).astype(jnp.uint32) * jnp.uint32(0x9E3779B1) + jnp.uint32(salt)
+    x = (x ^ (x >> 16)) * jnp.uint32(0x85EBCA6B)
+    x = (x ^ (x >> 13)) * jnp.uint32(0xC2B2AE35)
+    return x ^ (x >> 16)
+
+
+def permuted(key: jax.Array, positions: jax.Array, size: int) -> jax.Array:
+    """Entries of a random permutation of range(size), at a cost that does not depend on size.
+
+    A Feistel network permutes a power of four; results out of range go through it again.
+    """
+    half = max(4, ((size - 1).bit_length() + 1) // 2)
+    mask = jnp.uint32(2**half - 1)
+    salts = jax.random.bits(key, (_FEISTEL_ROUNDS,), jnp.uint32)
+
+    def shuffle(x: jax.Array) -> jax.Array:
+        def round_(i: Any, halves: Any) -> Any:
+            left, right = halves
+            return right, left ^ (scramble(right, salts[i]) & mask)
+
+        left, right = jax.lax.fori_loop(0, _FEISTEL_ROUNDS, round_, (x >> half, x & mask))
+        return (left << half) | right
+
+    start = shuffle((positions % size).astype(jnp.uint32))
+    walk = lambda x: jnp.where(x < size, x, shuffle(x))  # noqa: E731
+    return jax.lax.while_loop(lambda x: jnp.any(x >= size), walk, start).astype(jnp.int32)
+
+
+def stratified(salt: jax.Array, size: int, count: int) -> Callable[[Any], jax.Array]:
+    """Batches of `count` rows, one from each stretch of the data, so that order does not matter.
+
+    Each row is equally likely in each batch, and `size // count` batches in a row repeat none.
+    """
+    stride = size // count
+    strata = jnp.arange(count, dtype=jnp.int32)
+    offset = (scramble(count, salt) % size).astype(jnp.int32)
+    phases = (scramble(strata, salt) % stride).astype(jnp.int32)
+
+    def batch(step: Any) -> jax.Array:
+        within = phases + jnp.asarray(step % stride, jnp.int32)
+        rows = offset + strata * stride + jnp.where(within < stride, within, within - stride)
+        return jnp.where(rows < size, rows, rows - size)
+
+    return batch
+
+
+def mean_gradient(
+    gradient: Callable[[jax.Array, int], Tree], count: jax.Array, chunk: int, params: Tree
+) -> Tree:
+    """The mean over `count` examples, evaluating no others: whole chunks, then single ones.
+
+    `gradient(start, length)` is the mean over the examples numbered from `start`.
+    """
+
+    def extend(mean: Tree, first: jax.Array, pieces: jax.Array, length: int) -> Tree:
+        def add(piece: jax.Array, mean: Tree) -> Tree:
+            start = first + piece * length
+            return _tree.mix(mean, gradient(start, length), length / (start + length))
+
+        return jax.lax.fori_loop(jnp.zeros_like(pieces), pieces, add, mean)
+
+    mean = extend(_tree.wide_zeros(params), jnp.zeros_like(count), count // chunk, chunk)
+    return extend(mean, count - count % chunk, count % chunk, 1)
