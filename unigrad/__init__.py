@@ -1,0 +1,19 @@
+"""Optimisers for JAX that need no learning rate."""
+
+from unigrad import prox, rules
+from unigrad.estimators.saga import saga
+from unigrad.estimators.svrg import lsvrg, svrg
+from unigrad.methods.adagrad import adagrad, adalvr, sc_adagrad
+from unigrad.methods.adangd import adangd, sc_adangd
+from unigrad.methods.lazy_sgd import adaptive_estimate, lazy_sgd
+from unigrad.methods.scsg import scsg
+from unigrad.methods.ugm import ufgm, ugm
+from unigrad.methods.uni_fast_sgd import uni_fast_sgd, usfgm
+from unigrad.methods.uni_fast_svrg import uni_fast_svrg
+from unigrad.methods.uni_sgd import uni_sgd, usgm
+from unigrad.methods.uni_svrg import uni_svrg
+from unigrad.oracles.expectation import Expectation
+from unigrad.oracles.finite_sum import FiniteSum
+from unigrad.oracles.linear_model import LinearModel
+from unigrad.oracles.protocol import Oracle
+from unigrad.states import diagnostics, eval_params

@@ -1,0 +1,127 @@
+"""The part of `update` that all methods share, so that a method's file holds only its maths."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from unigrad import _checks, _tree
+from unigrad._control import select
+from unigrad._tree import Tree
+
+MOST_SAMPLES = 2**30  # for one update, so that counts within it fit an int32
+
+
+@dataclasses.dataclass
+class Handoff:
+    """What `minimize` tells a method, as the `unigrad` keyword of `update`, and hears back.
+
+    Attributes:
+        prox: The ψ to use in place of the method's own.
+        samples_left: A bound for methods that choose their own number of samples.
+        heard: The ψ that each proximal method was built with, noted while it is traced.
+    """
+
+    prox: Any
+    samples_left: Any = MOST_SAMPLES
+    heard: list[Any] = dataclasses.field(default_factory=list)
+
+
+def is_masked(params: Tree) -> bool:
+    def is_mask(node: Any) -> bool:
+        return isinstance(node, optax.MaskedNode)
+
+    return any(map(is_mask, jax.tree.leaves(params, is_leaf=is_mask)))
+
+
+def check_oracle_call(params: Tree, **keywords: Any) -> None:
+    """The checks of every `update` that calls the oracle."""
+    _checks.given(params=params, **keywords)
+    if is_masked(params):
+        raise ValueError(
+            "The `oracle` needs all of `params`, but optax.masked or optax.partition hides some. "
+            "Freeze leaves with prox=unigrad.prox.per_leaf({..., name: unigrad.prox.frozen()}), "
+            "or put an estimator in front: optax.chain(unigrad.saga(n), optax.partition(...))."
+        )
+
+
+def guard(finite: jax.Array, updates: Tree) -> Tree:
+    """NaN throughout unless `finite`: a clip or a skipped step must not hide a bad gradient."""
+    return jax.tree.map(lambda u: jnp.where(finite, u, jnp.nan).astype(u.dtype), updates)
+
+
+def new_remainder(params: Tree) -> Tree:
+    """Room for what 16-bit parameters round away; a single unused zero for wider ones."""
+    narrow = any(jnp.result_type(x).itemsize < 4 for x in jax.tree.leaves(params))
+    return _tree.wide_zeros(params) if narrow else jnp.zeros((), jnp.float32)
+
+
+def transformation(
+    init: Callable[[Tree], Any],
+    step: Callable[..., tuple[Tree, Any, jax.Array]],
+    prox: Any,
+    *,
+    needs: tuple[str, ...] = (),
+    accepts: tuple[str, ...] = (),
+    draws: bool = False,
+) -> optax.GradientTransformationExtraArgs:
+    """Makes an Optax transformation of a method that maps a point to the next point.
+
+    Args:
+        init: `init(x)` returns a NamedTuple with a field `remainder`, which is set here.
+        step: `step(g, state, x, prox, **keywords)` returns the next point, the next state, and
+            whether every gradient and value that it used was finite. All are float32 at least.
+        prox: The method's own ψ.
+        needs: The keywords of `update` that must be given.
+        accepts: The optional ones.
+        draws: Whether the method draws its own samples. It is then told the `most` it may.
+    """
+
+    def init_fn(params: Tree) -> Any:
+        _checks.real_params(params)
+        if not all(jnp.issubdtype(jnp.result_type(x), jnp.floating) for x in jax.tree.leaves(params)):
+            raise TypeError("`params` has integer leaves, which cannot move. Cast them to float.")
+        x = _tree.widen(params)
+        state = init(prox._project(x) if jax.tree.leaves(x) else x)
+        # Every leaf gets a buffer of its own, or the state could not be donated.
+        return jax.tree.map(jnp.copy, state)._replace(remainder=new_remainder(params))
+
+    def update_fn(
+        updates: Tree, state: Any, params: Tree = None, **extra: Any
+    ) -> tuple[Tree, Any]:
+        keywords = {name: extra.get(name) for name in needs}
+        if "oracle" in needs:
+            check_oracle_call(params, **keywords)
+        _checks.given(params=params, **keywords)
+        keywords |= {name: extra.get(name) for name in accepts}
+        if not jax.tree.leaves(params):
+            return updates, state
+        psi, most = prox, MOST_SAMPLES
+        if (handoff := extra.get("unigrad")) is not None:
+            handoff.heard.append((prox, is_masked(params)))
+            psi, most = handoff.prox, handoff.samples_left
+        if draws:
+            keywords["most"] = most
+
+        compensated = any(jnp.result_type(x).itemsize < 4 for x in jax.tree.leaves(params))
+        held = _tree.widen(params)
+        x = optax.tree.add(held, state.remainder) if compensated else held
+        g = _tree.wide_zeros(x) if updates is None else _tree.cast_like(updates, x)
+        following, new_state, finite = step(psi._movable(g), state, x, psi, **keywords)
+        moves = _tree.cast_like(optax.tree.sub(following, held), params)
+        if compensated:
+            landed = jax.tree.map(_land, held, moves)
+            new_state = new_state._replace(remainder=optax.tree.sub(following, landed))
+        return guard(finite, moves), select(finite, new_state, state)
+
+    return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+
+
+def _land(held: jax.Array, move: jax.Array) -> jax.Array:
+    """Where `optax.apply_updates` will put a leaf. XLA may skip a plain cast there and back."""
+    info = jnp.finfo(move.dtype)
+    rounded = jax.lax.reduce_precision(move.astype(held.dtype), info.nexp, info.nmant)
+    return jax.lax.reduce_precision(held + rounded, info.nexp, info.nmant)

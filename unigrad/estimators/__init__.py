@@ -1,0 +1,1 @@
+"""Variance reduction: a gradient goes in, and a better one comes out."""

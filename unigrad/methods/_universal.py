@@ -1,0 +1,151 @@
+"""The two moves that every universal method is made of: a proximal step, and the rule's answer."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from unigrad import _checks, _tree, rules
+from unigrad._tree import Scalar, Tree, nonzero
+from unigrad.prox._base import Prox, Zero, as_prox
+from unigrad.prox._geometry import Geometry
+from unigrad.rules import Change, Rule, Stepsize
+
+# The first distance estimate, as a fraction of 1 + ‖x₀‖. It can double at every step.
+_FIRST_DISTANCE = 1e-6
+
+
+class Walk(NamedTuple):
+    """What a universal method remembers of its steps.
+
+    Attributes:
+        anchor: The start: the centre of the ball, or where distances are measured from.
+        metric: The norm of that ball, if it is not Euclid's.
+        stepsize: M, and D or its estimate.
+        gradient: The gradient of the last step.
+        move: That step; None for the AdaGrad rule, which does not look at it.
+        length: Its norm.
+        pull: The norm of that gradient plus the subgradient of ψ where the step ended.
+    """
+
+    anchor: Tree
+    metric: Tree
+    stepsize: Stepsize
+    gradient: Tree
+    move: Tree
+    length: jax.Array
+    pull: jax.Array
+
+    def report(self, a: Scalar = 1) -> dict[str, jax.Array]:
+        coefficient, diameter, _ = self.stepsize
+        return {"coefficient": coefficient, "step_size": a / coefficient, "diameter": diameter}
+
+
+@dataclasses.dataclass(frozen=True)
+class Stepper:
+    """A rule in a geometry. A `diameter` of None is estimated."""
+
+    geometry: Any
+    rule: Rule
+    diameter: Scalar
+
+    def start(self, x: Tree, distance: Scalar, a: Scalar = 1, total: Scalar = 1) -> Walk:
+        zero = _tree.scalar(0, x)
+        stepsize = Stepsize(zero, _tree.scalar(distance, x), jnp.array(self.diameter is None))
+        stepsize = stepsize.adapted(self.rule, Change(zero, zero, zero), a, total)
+        move = None if self.rule is rules.adagrad else _tree.wide_zeros(x)
+        return Walk(x, None, stepsize, _tree.wide_zeros(x), move, zero, zero + jnp.inf)
+
+    def step(self, walk: Walk, v: Tree, g: Tree, a: Scalar = 1) -> tuple[Tree, Walk]:
+        """v₊ = Prox(v, g, M/a)."""
+        geometry, stepsize = self.geometry, walk.stepsize
+        composite = not isinstance(geometry.prox, Zero)
+        if self.diameter is None:
+            pull = geometry.dual_norm(g)
+            if composite:  # ∇f need not vanish at the solution, but its sum with ∇ψ does
+                pull = jnp.minimum(pull, walk.pull + geometry.dual_distance(g, walk.gradient))
+            if self.rule not in (rules.adagrad, rules.balance):
+                pull = jnp.where(stepsize.coefficient > 0, 0, pull)
+            stepsize = stepsize.limited(a * pull)
+        following = geometry.step(v, g, stepsize.coefficient / a)
+        if composite or walk.move is not None:
+            length = geometry.distance(following, v)
+            walk = walk._replace(length=length, pull=stepsize.coefficient / a * length)
+        if walk.move is not None:
+            walk = walk._replace(move=optax.tree.sub(following, v))
+        if self.diameter is None:
+            stepsize = stepsize.reached(geometry.distance(following, walk.anchor))
+        return following, walk._replace(stepsize=stepsize, gradient=g)
+
+    def observe(
+        self, walk: Walk, g: Tree, a: Scalar = 1, total: Scalar = 1, curvature: Scalar = None
+    ) -> Walk:
+        """Moves M, given the gradient `g` after the last step.
+
+        In a triangle step the query moved a/A₊ as far as v did; `total` is A₊. `curvature`
+        replaces ⟨Δg, Δx⟩ where function values give the Bregman distance itself.
+        """
+        stepsize = walk.stepsize
+        if self.diameter is not None:  # optax.inject_hyperparams may have changed it
+            stepsize = stepsize._replace(diameter=_tree.scalar(self.diameter, stepsize.diameter))
+        if curvature is None and walk.move is not None:
+            curvature = a / total * _tree.dot(optax.tree.sub(g, walk.gradient), walk.move)
+        change = Change(
+            a / total * walk.length, self.geometry.dual_distance(g, walk.gradient), curvature
+        )
+        return walk._replace(stepsize=stepsize.adapted(self.rule, change, a, total))
+
+    def triangle(
+        self, walk: Walk, vertex: Tree, v: Tree, g: Tree, a: Scalar, total: Scalar
+    ) -> tuple[Tree, Tree, Walk]:
+        """The similar-triangles step: v₊ = Prox(v, g, M/a) and x₊ = (A·vertex + a·v₊)/A₊."""
+        v, walk = self.step(walk, v, g, a)
+        return _tree.mix(vertex, v, a / total), v, walk
+
+
+class Settings:
+    """The checked arguments of a universal method."""
+
+    def __init__(self, diameter: Scalar, prox: Any, rule: Any, metric: Tree) -> None:
+        if diameter is not None:
+            check_diameter(diameter)
+        if metric is not None:
+            _checks.positive("metric", metric)
+        self.diameter, self.metric = diameter, metric
+        self.prox, self.rule = as_prox(prox), rules.as_rule(rule)
+
+    def stepper(self, anchor: Tree, prox: Prox) -> Stepper:
+        return Stepper(Geometry(prox, self.metric, anchor, self.diameter), self.rule, self.diameter)
+
+    def start(self, x: Tree, a: Scalar = 1, total: Scalar = 1) -> Walk:
+        self._check_metric(x)
+        stepper = self.stepper(x, self.prox)
+        distance = self.diameter
+        if distance is None:
+            ones, origin = jax.tree.map(jnp.ones_like, x), _tree.wide_zeros(x)
+            # One unit of x, measured in the metric.
+            unit = stepper.geometry.distance(ones, origin) / nonzero(_tree.norm(ones))
+            distance = _FIRST_DISTANCE * (nonzero(unit) + stepper.geometry.distance(x, origin))
+        walk = stepper.start(x, distance, a, total)
+        if self.diameter is None or self.metric is None:
+            return walk
+        return walk._replace(metric=jax.tree.map(jnp.full_like, x, _tree.spread(self.metric, x)))
+
+    def _check_metric(self, x: Tree) -> None:
+        if self.metric is None or not jax.tree.leaves(x):
+            return
+        try:
+            jax.tree.map(lambda b, x: jnp.broadcast_to(b, x.shape), _tree.spread(self.metric, x), x)
+        except ValueError as error:
+            raise ValueError(
+                f"`metric` must be shaped like the parameters, {jax.tree.map(jnp.shape, x)}, got "
+                f"{jax.tree.map(jnp.shape, self.metric)}. Pass the diagonal only."
+            ) from error
+
+
+def check_diameter(diameter: Scalar) -> None:
+    _checks.positive("diameter", diameter, "Pass a bound on twice the distance to a solution.")
+    if jnp.ndim(diameter) != 0:
+        raise ValueError("`diameter` must be one number. Use jax.vmap to try several.")

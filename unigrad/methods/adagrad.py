@@ -1,0 +1,150 @@
+"""AdaGrad with no ε, its strongly convex form, and AdaLVR."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from unigrad import _checks, _tree
+from unigrad._contract import transformation
+from unigrad._tree import Scalar, Tree, nonzero
+from unigrad.prox._base import Prox, as_prox
+
+
+class AdaGradState(NamedTuple):
+    """The state of `adagrad` and `sc_adagrad`.
+
+    `total` is A = √Σ‖g‖² for the first, and Q = Σ H for the second. `roots` is the diagonal
+    version's √Σg², and otherwise None.
+    """
+
+    count: jax.Array
+    total: jax.Array
+    roots: Tree
+    average: Tree
+    step_size: jax.Array
+    remainder: Tree = None
+
+    @classmethod
+    def start(cls, x: Tree, *, diagonal: bool) -> "AdaGradState":
+        zero, roots = _tree.scalar(0, x), _tree.wide_zeros(x) if diagonal else None
+        return cls(jnp.zeros((), jnp.int32), zero, roots, x, zero)
+
+    def advanced(self, following: Tree, total: jax.Array, step_size: jax.Array) -> "AdaGradState":
+        count = optax.safe_increment(self.count)
+        average = _tree.mix(self.average, following, 1 / (count.astype(total.dtype) + 1))
+        return self._replace(count=count, total=total, average=average, step_size=step_size)
+
+    def solution(self) -> Tree:
+        return self.average
+
+    def report(self) -> dict[str, jax.Array]:
+        return {"count": self.count, "step_size": self.step_size}
+
+
+def adagrad(
+    learning_rate: Scalar, *, diagonal: bool = True, prox: Prox | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """AdaGrad: x₊ = Π_A(x − η·A⁻¹g), with A = √Σg² and no ε.
+
+    A coordinate whose sum is zero does not move, and the diagonal version projects in its own
+    metric. `eval_params` is the mean of all iterates, the first and the latest included. On a
+    set of diameter D, the norm version's regret is at most (η + D²/(2η))·√Σ‖g‖².
+
+    Args:
+        learning_rate: η, a distance. D/√2 gives Levy's Algorithm 1.
+        diagonal: One sum for each coordinate, or one of the squared norms.
+        prox: The penalty or constraint ψ.
+
+    Example:
+        >>> import jax.numpy as jnp, unigrad as ug
+        >>> tx, x = ug.adagrad(0.5), jnp.zeros(2)
+        >>> print(tx.update(jnp.array([8.0, 0.0]), tx.init(x), x)[0])
+        [-0.5  0. ]
+
+    References:
+        Batardière and Kwon, Finite-Sum Optimization: Adaptivity to Smoothness and Loopless
+        Variance Reduction, Lemma 1. Levy, 2017, Algorithm 1 and Theorem 1.1.
+    """
+    _checks.positive("learning_rate", learning_rate)
+
+    def step(g: Tree, state: AdaGradState, x: Tree, psi: Prox) -> Any:
+        rate, total = _tree.scalar(learning_rate, x), jnp.hypot(state.total, _tree.norm(g))
+        if diagonal:
+            state = state._replace(roots=jax.tree.map(jnp.hypot, state.roots, g))
+        following = psi.step(x, g, 1 / rate, state.roots if diagonal else total)
+        state = state.advanced(following, total, rate / nonzero(total))
+        return following, state, _tree.all_finite(g)
+
+    return transformation(lambda x: AdaGradState.start(x, diagonal=diagonal), step, as_prox(prox))
+
+
+def sc_adagrad(
+    strong_convexity: Scalar, *, prox: Prox | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """Online gradient descent for strongly convex losses: x₊ = Π(x − g/Q), with Q = Σ H.
+
+    `eval_params` is the mean of all iterates. The regret is at most Σ ‖g‖²/(2Q).
+
+    Args:
+        strong_convexity: H. The keyword of the same name in `update` sets it for one step.
+        prox: The penalty or constraint ψ.
+
+    Example:
+        >>> import unigrad as ug
+        >>> tx = ug.sc_adagrad(1.0)
+        >>> print(tx.update(2.0, tx.init(0.0), 0.0, strong_convexity=4.0)[0])
+        -0.5
+
+    References:
+        Levy, Online to Offline Conversions, Universality and Adaptive Minibatch Sizes, 2017.
+        Algorithm 6; Lemma B.1.
+    """
+    _checks.positive("strong_convexity", strong_convexity)
+    usual = strong_convexity
+
+    def step(g: Tree, state: AdaGradState, x: Tree, psi: Prox, strong_convexity: Scalar) -> Any:
+        modulus = usual if strong_convexity is None else strong_convexity
+        _checks.positive("strong_convexity", modulus)
+        total = state.total + _tree.scalar(modulus, x)
+        following = psi.step(x, g, total)
+        return following, state.advanced(following, total, 1 / total), _tree.all_finite((g, total))
+
+    def init(x: Tree) -> AdaGradState:
+        return AdaGradState.start(x, diagonal=False)
+
+    return transformation(init, step, as_prox(prox), accepts=("strong_convexity",))
+
+
+def adalvr(
+    learning_rate: Scalar,
+    *,
+    estimator: optax.GradientTransformation,
+    diagonal: bool = True,
+    prox: Prox | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """AdaLVR: `adagrad` on loopless variance-reduced gradients.
+
+    `update` needs `oracle` and `sample`. `eval_params` is the mean of the iterates, whose
+    expected error is O((L + √(nL))/T) for any learning rate, with L unknown to the method.
+
+    Args:
+        learning_rate: η, a distance.
+        estimator: `saga(n)` or `lsvrg(key=...)`.
+        diagonal: As in `adagrad`.
+        prox: As in `adagrad`.
+
+    Example:
+        >>> import unigrad as ug
+        >>> tx = ug.adalvr(1.0, estimator=ug.saga(1000))
+
+    References:
+        Batardière and Kwon, Finite-Sum Optimization: Adaptivity to Smoothness and Loopless
+        Variance Reduction. Algorithm 1; Theorem 1.
+    """
+    if not isinstance(estimator, optax.GradientTransformation):
+        raise TypeError(
+            f"`estimator` must be a built one, such as unigrad.saga(n), got {estimator!r}."
+        )
+    return optax.chain(estimator, adagrad(learning_rate, diagonal=diagonal, prox=prox))

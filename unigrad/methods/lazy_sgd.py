@@ -1,0 +1,168 @@
+"""LazySGD and its Adaptive Estimate: Algorithms 4 and 5 of Levy (2017)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from unigrad import _checks, _counters, _tree
+from unigrad._contract import transformation
+from unigrad._control import select
+from unigrad._tree import Scalar, Tree
+from unigrad.methods._weights import WeightSum, bounded_ratio
+from unigrad.oracles._sampling import mean_gradient
+from unigrad.prox._base import Prox, as_prox
+
+_CHUNK = 32  # a doubling of this many samples or more is drawn this many at a time
+
+
+class LazySgdState(NamedTuple):
+    """The state of `lazy_sgd`: `used` is t, and `batch_size` the last n_s."""
+
+    count: jax.Array
+    key: jax.Array
+    used: jax.Array
+    batch_size: jax.Array
+    weights: WeightSum
+    average: Tree
+    step_size: jax.Array
+    remainder: Tree = None
+
+    @property
+    def samples(self) -> jax.Array:
+        return _counters.add(_counters.new_tally(), self.used)
+
+    def solution(self) -> Tree:
+        return self.average
+
+    def report(self) -> dict[str, jax.Array]:
+        return {"count": self.count, "batch_size": self.batch_size, "step_size": self.step_size}
+
+
+def adaptive_estimate(
+    oracle: Any, params: Tree, key: jax.Array, *, budget: int, sample_factor: Scalar
+) -> tuple[Tree, jax.Array]:
+    """Averages 1, 2, 4, … more sampled gradients until their mean stands out of the noise.
+
+    It stops at the first N with ‖g̃‖ > 3·m₀/√N, so N is of the order m₀²/‖∇f‖². It draws no
+    sample that it does not count.
+
+    Args:
+        oracle: The problem.
+        params: Where to take the gradients.
+        key: A PRNG key.
+        budget: The most samples to draw.
+        sample_factor: m₀, of the order of a single sampled gradient's norm.
+
+    Returns:
+        The mean g̃ and the number of samples N.
+
+    Example:
+        >>> import jax, unigrad as ug
+        >>> problem = ug.FiniteSum(lambda x, batch: x * batch, [1.0, 1.0])
+        >>> key = jax.random.key(0)
+        >>> print(*ug.adaptive_estimate(problem, 0.0, key, budget=100, sample_factor=1.0))
+        1.0 15
+
+    References:
+        Levy, Online to Offline Conversions, Universality and Adaptive Minibatch Sizes, 2017.
+        Algorithm 5; Lemma C.1.
+    """
+    _checks.count("budget", budget)
+    _checks.positive("sample_factor", sample_factor)
+    return _estimate(oracle, _tree.widen(params), _checks.key_data(key), budget, sample_factor)
+
+
+def _estimate(oracle: Any, x: Tree, key: jax.Array, budget: Any, sample_factor: Scalar) -> Any:
+    limit = jnp.asarray(budget, jnp.int32)
+
+    def double(carry: Any) -> Any:
+        mean, drawn, _ = carry
+        more = jnp.minimum(drawn + 1, limit - drawn)  # τ; 2^i is one more than all before it
+
+        def gradient(start: jax.Array, length: int) -> Tree:
+            return oracle.grad(x, oracle.sample(jax.random.fold_in(key, drawn + start), length))
+
+        total = _tree.scalar(drawn + more, x)
+        mean = _tree.mix(mean, mean_gradient(gradient, more, _CHUNK, x), more / total)
+        return mean, drawn + more, _tree.norm(mean) <= 3 * sample_factor / jnp.sqrt(total)
+
+    start = _tree.wide_zeros(x), jnp.zeros((), jnp.int32), jnp.array(True)
+    mean, drawn, _ = jax.lax.while_loop(lambda c: c[2] & (c[1] < limit), double, start)
+    return mean, drawn
+
+
+def lazy_sgd(
+    learning_rate: Scalar,
+    *,
+    key: jax.Array,
+    budget: int,
+    sample_factor: Scalar,
+    power: Scalar = 0.5,
+    prox: Prox | None = None,
+    weighting: str = "count",
+) -> optax.GradientTransformationExtraArgs:
+    """SGD whose batch grows as the gradient shrinks: x₊ = Π(x − η₀·n·g̃/tᵖ).
+
+    `update` needs `oracle`, draws its own n samples by `adaptive_estimate`, and accepts None
+    for the gradient. t counts all samples; once it reaches `budget`, updates are zero.
+    `eval_params` is the mean of the queried points weighted by n. Its expected error is
+    O(GD·log T/√T), or O(G²·log² T/(HT)) for an H-strongly convex f.
+
+    Args:
+        learning_rate: η₀: D/(√2·G) with `power` 1/2, or 1/H with `power` 1.
+        key: A PRNG key.
+        budget: T, the number of samples in all.
+        sample_factor: m₀, as in `adaptive_estimate`.
+        power: p.
+        prox: The penalty or constraint ψ.
+        weighting: "count" is the above. "gradient" puts 1/‖g̃‖² in place of n in the step, in
+            t and in the mean, which the paper's section 6 found better.
+
+    Example:
+        >>> import jax, unigrad as ug
+        >>> problem = ug.FiniteSum(lambda x, batch: (x - batch) ** 2 / 2, [1.0, 2.0, 6.0])
+        >>> tx = ug.lazy_sgd(1.0, key=jax.random.key(0), budget=1000, sample_factor=1.0, power=1)
+        >>> updates, state = tx.update(None, tx.init(0.0), 0.0, oracle=problem)
+
+    References:
+        Levy, Online to Offline Conversions, Universality and Adaptive Minibatch Sizes, 2017.
+        Algorithm 4; Lemmas 4.2 and 4.3.
+    """
+    _checks.positive("learning_rate", learning_rate)
+    _checks.count("budget", budget)
+    _checks.positive("sample_factor", sample_factor)
+    _checks.non_negative("power", power)
+    _checks.one_of("weighting", weighting, ("count", "gradient"))
+    key = _checks.key_data(key)
+
+    def init(x: Tree) -> LazySgdState:
+        zero = jnp.zeros((), jnp.int32)
+        return LazySgdState(zero, key, zero, zero, WeightSum.empty(x), x, _tree.scalar(0, x))
+
+    def step(_: Tree, state: LazySgdState, x: Tree, psi: Prox, oracle: Any, most: Any) -> Any:
+        next_key, draw_key = jax.random.split(state.key)
+        left = jnp.minimum(jnp.asarray(budget, jnp.int32) - state.used, most)
+        g, n = _estimate(oracle, x, draw_key, left, sample_factor)
+        g = psi._movable(g)
+        # Both weights have the form 1/norm².
+        norm = jax.lax.rsqrt(_tree.scalar(jnp.maximum(n, 1), x))
+        if weighting == "gradient":
+            norm = jnp.where(_tree.norm(g) > 0, _tree.norm(g), state.weights.reference)
+        weights, share = state.weights.added(norm, 2)
+        # η₀·w/tᵖ, where t is the sum of the weights w.
+        coefficient = bounded_ratio(norm ** (2 - 2 * power) / learning_rate, share**power)
+        stepped = state._replace(
+            count=state.count + 1,
+            key=next_key,
+            used=state.used + n,
+            batch_size=n,
+            weights=weights,
+            average=_tree.mix(state.average, x, share),
+            step_size=1 / coefficient,
+        )
+        result = select(n > 0, (psi.step(x, g, coefficient), stepped), (x, state))
+        return *result, _tree.all_finite(g)
+
+    return transformation(init, step, as_prox(prox), needs=("oracle",), draws=True)

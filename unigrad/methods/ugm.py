@@ -1,0 +1,170 @@
+"""The deterministic universal methods of Rodomanov, Kavis, Wu, Antonakopoulos and Cevher (2024)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from unigrad import _tree
+from unigrad._contract import transformation
+from unigrad._control import select
+from unigrad._tree import Scalar, Tree
+from unigrad.methods import uni_fast_sgd
+from unigrad.methods._universal import Settings, Stepper, Walk
+from unigrad.prox._base import Prox
+
+
+class LowerModel(NamedTuple):
+    """Φ of equation (A.2) without ψ: a mean of linearisations of f, written at the anchor."""
+
+    value: jax.Array
+    slope: Tree
+
+    @classmethod
+    def empty(cls, x: Tree) -> "LowerModel":
+        return cls(_tree.scalar(-jnp.inf, x), _tree.wide_zeros(x))
+
+    def joined(self, value: Scalar, g: Tree, x: Tree, anchor: Tree, share: Scalar) -> "LowerModel":
+        at_anchor = value + _tree.dot(g, optax.tree.sub(anchor, x))
+        return _tree.mix(self, LowerModel(at_anchor, g), share)
+
+    def minimum(self, stepper: Stepper, anchor: Tree) -> jax.Array:
+        """Φ* ≤ F*."""
+        psi, lowest = stepper.geometry.prox, stepper.geometry.step(anchor, self.slope, 0)
+        return self.value + psi._penalty(anchor) - psi._decrease(anchor, self.slope, lowest)
+
+
+class UgmState(NamedTuple):
+    """The state of `ugm`: `value` is f at the last query, and `best_value` is F at `best`."""
+
+    count: jax.Array
+    walk: Walk
+    value: jax.Array
+    best: Tree
+    best_value: jax.Array
+    model: LowerModel
+    gap: jax.Array
+    remainder: Tree = None
+
+    def solution(self) -> Tree:
+        return self.best
+
+    def report(self) -> dict[str, jax.Array]:
+        return {"count": self.count, "gap": self.gap, **self.walk.report()}
+
+
+class UfgmState(NamedTuple):
+    """The state of `ufgm`: `value` is f at the last y, and `best` the last x with a known value."""
+
+    triangle: uni_fast_sgd.UniFastSgdState
+    value: jax.Array
+    best: Tree
+    model: LowerModel
+    gap: jax.Array
+    remainder: Tree = None
+
+    def solution(self) -> Tree:
+        return self.best
+
+    def report(self) -> dict[str, jax.Array]:
+        return {"gap": self.gap, **self.triangle.report()}
+
+
+def ugm(
+    diameter: Scalar | None = None, *, prox: Prox | None = None, metric: Tree = None
+) -> optax.GradientTransformationExtraArgs:
+    """The Universal Gradient Method, with no line search, for exact gradients.
+
+    `update` needs `value`, f at `params`. It is `usgm` with the Bregman distance
+    β = f(x₊) − f(x) − ⟨g, x₊ − x⟩ in the rule. `eval_params` is the best iterate, whose error
+    is at most 2·L_ν·D^(1+ν)/k^((1+ν)/2). `diagnostics` has `gap`, a certified bound on that
+    error: over the ball, if a `diameter` adds one, and infinite if nothing bounds the domain.
+
+    Args:
+        diameter: As in `uni_sgd`.
+        prox: As in `uni_sgd`.
+        metric: As in `uni_sgd`.
+
+    Example:
+        >>> import optax, unigrad as ug
+        >>> tx, x = ug.ugm(2.0, prox=ug.prox.box(-1, 1)), 0.0
+        >>> state = tx.init(x)
+        >>> for _ in range(3):
+        ...     updates, state = tx.update(x - 3, state, x, value=(x - 3) ** 2 / 2)
+        ...     x = optax.apply_updates(x, updates)
+        >>> print(ug.eval_params(state, x), ug.diagnostics(state)["gap"])
+        1.0 0.25
+
+    References:
+        Rodomanov, Kavis, Wu, Antonakopoulos and Cevher, Universal Gradient Methods for
+        Stochastic Convex Optimization, 2024. Algorithm 3.1; Theorem 3.1; equation (A.2).
+    """
+    settings = Settings(diameter, prox, "balance", metric)
+
+    def init(x: Tree) -> UgmState:
+        count, zero, inf = jnp.zeros((), jnp.int32), _tree.scalar(0, x), _tree.scalar(jnp.inf, x)
+        return UgmState(count, settings.start(x), zero, x, inf, LowerModel.empty(x), inf)
+
+    def step(g: Tree, state: UgmState, x: Tree, psi: Prox, value: Scalar) -> Any:
+        anchor, value, moved = state.walk.anchor, _tree.scalar(value, x), state.count > 0
+        stepper = settings.stepper(anchor, psi)
+        bregman = value - state.value - _tree.dot(state.walk.gradient, state.walk.move)
+        walk = select(moved, stepper.observe(state.walk, g, curvature=bregman), state.walk)  # 5
+        following, walk = stepper.step(walk, x, g)  # line 4
+
+        objective = value + psi._penalty(x)
+        better = moved & (objective < state.best_value)  # equation (3.5)
+        best, best_value = select(better, (x, objective), (state.best, state.best_value))
+        gap = best_value - state.model.minimum(stepper, anchor)
+        count = optax.safe_increment(state.count)
+        model = state.model.joined(value, g, x, anchor, 1 / _tree.scalar(count, x))
+        state = UgmState(count, walk, value, best, best_value, model, gap, state.remainder)
+        return following, state, _tree.all_finite((g, value))
+
+    return transformation(init, step, settings.prox, needs=("value",))
+
+
+def ufgm(
+    diameter: Scalar | None = None, *, prox: Prox | None = None, metric: Tree = None
+) -> optax.GradientTransformationExtraArgs:
+    """The Universal Fast Gradient Method: `usfgm` with the Bregman distance, for exact gradients.
+
+    `update` needs `value`, f at `params`. The second update of an iteration uses only that, so
+    its gradient may be None. `eval_params` is x_k, whose error is at most
+    8·L_ν·D^(1+ν)/k^((1+3ν)/2). `diagnostics` has `gap`, as for `ugm`.
+
+    Args:
+        diameter: As in `uni_sgd`.
+        prox: As in `uni_sgd`.
+        metric: As in `uni_sgd`.
+
+    Example:
+        >>> import unigrad as ug
+        >>> result = ug.minimize(lambda x: (x - 3) ** 2, 0.0, method=ug.ufgm())
+        >>> print(f"{result.params:.2f}")
+        3.00
+
+    References:
+        Rodomanov, Kavis, Wu, Antonakopoulos and Cevher, Universal Gradient Methods for
+        Stochastic Convex Optimization, 2024. Algorithm 5.1; Theorem D.1.
+    """
+    settings = Settings(diameter, prox, "balance", metric)
+
+    def init(x: Tree) -> UfgmState:
+        zero, triangle = _tree.scalar(0, x), uni_fast_sgd.start(settings, x)
+        return UfgmState(triangle, zero, x, LowerModel.empty(x), zero + jnp.inf)
+
+    def step(g: Tree, state: UfgmState, x: Tree, psi: Prox, value: Scalar) -> Any:
+        walk, value = state.triangle.walk, _tree.scalar(value, x)
+        share = jnp.divide(*state.triangle.weights())
+        bregman = value - state.value - share * _tree.dot(walk.gradient, walk.move)
+        following, triangle = uni_fast_sgd.advance(settings, g, state.triangle, psi, bregman)
+
+        after_y = state._replace(value=value, model=state.model.joined(value, g, x, walk.anchor, share))
+        lowest = state.model.minimum(settings.stepper(walk.anchor, psi), walk.anchor)
+        after_x = state._replace(best=x, gap=value + psi._penalty(x) - lowest)
+        state = select(state.triangle.at_y, after_y, after_x)._replace(triangle=triangle)
+        return following, state, _tree.all_finite((g, value))
+
+    return transformation(init, step, settings.prox, needs=("value",))

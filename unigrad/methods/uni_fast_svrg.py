@@ -1,0 +1,124 @@
+"""UniFastSvrg: Algorithms 4 and 5 of Rodomanov, Jiang and Stich (2024)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from unigrad import _checks, _tree
+from unigrad._contract import transformation
+from unigrad._control import select, when
+from unigrad._tree import Scalar, Tree
+from unigrad.estimators._common import batches_in_a_pass
+from unigrad.estimators.svrg import Snapshot
+from unigrad.methods._universal import Settings, Walk
+from unigrad.prox._base import Prox
+from unigrad.rules import Rule
+
+SHORTEST_EPOCH = 9  # Theorem 11 needs N ≥ 9
+
+
+class UniFastSvrgState(NamedTuple):
+    """The state of `uni_fast_svrg`.
+
+    `step` and `average` are those of the epoch in hand; a `step` of −1 awaits the initial full
+    step. `total` is A, and 0 until the first update has seen the epoch's length.
+    """
+
+    epoch: jax.Array
+    step: jax.Array
+    total: jax.Array
+    walk: Walk
+    snapshot: Snapshot
+    v: Tree
+    average: Tree
+    remainder: Tree = None
+
+    def solution(self) -> Tree:
+        return self.snapshot.params
+
+    def report(self) -> dict[str, jax.Array]:
+        return {"epoch": self.epoch, **self.walk.report(jnp.sqrt(_tree.nonzero(self.total)))}
+
+
+def epoch_weights(total: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Algorithm 4, line 3: a = √A and A₊ = A + a."""
+    return jnp.sqrt(total), total + jnp.sqrt(total)
+
+
+def uni_fast_svrg(
+    diameter: Scalar | None = None,
+    *,
+    prox: Prox | None = None,
+    rule: str | Rule = "adagrad",
+    metric: Tree = None,
+    epoch_length: int | None = None,
+    initial_full_step: bool = False,
+) -> optax.GradientTransformationExtraArgs:
+    """Accelerated `uni_svrg`: triangle steps that share the snapshot as a vertex.
+
+    `update` needs `oracle` and `sample`. An epoch is N + 1 updates, the last of which moves M
+    and the snapshot and returns the next epoch's first point. `eval_params` is the latest
+    snapshot, whose expected error after t epochs is O(LD²/(N·t²)).
+
+    Args:
+        diameter: As in `uni_sgd`.
+        prox: As in `uni_sgd`.
+        rule: As in `uni_sgd`.
+        metric: As in `uni_sgd`.
+        epoch_length: N. The default is size / batch size, and at least 9.
+        initial_full_step: Spend one more update, at the start, on making the first snapshot
+            a full gradient step. The theorem assumes it; the paper's experiments do without.
+
+    Example:
+        >>> import unigrad as ug
+        >>> problem = ug.FiniteSum(lambda x, batch: (x - batch) ** 2, [1.0, 2.0, 6.0])
+        >>> result = ug.minimize(problem, 0.0, method=ug.uni_fast_svrg(), batch_size=1)
+        >>> print(f"{result.params:.1f}")
+        3.0
+
+    References:
+        Rodomanov, Jiang and Stich, Universality of AdaGrad Stepsizes for Stochastic
+        Optimization, 2024. Algorithms 4 and 5; Theorem 11.
+    """
+    settings = Settings(diameter, prox, rule, metric)
+    if epoch_length is not None:
+        _checks.count("epoch_length", epoch_length)
+
+    def init(x: Tree) -> UniFastSvrgState:
+        epoch, k = jnp.zeros((), jnp.int32), jnp.array(-int(initial_full_step), jnp.int32)
+        total = _tree.scalar(0, x)
+        return UniFastSvrgState(epoch, k, total, settings.start(x), Snapshot.empty(x), x, x)
+
+    def step(g: Tree, state: UniFastSvrgState, x: Tree, psi: Prox, oracle: Any, sample: Any) -> Any:
+        stepper, k = settings.stepper(state.walk.anchor, psi), state.step
+        length = epoch_length
+        if length is None:
+            length = max(batches_in_a_pass(oracle, sample), SHORTEST_EPOCH)
+        total = jnp.where(state.total > 0, state.total, 1 / _tree.scalar(length, x))  # A₀ = 1/N
+        a, next_total = epoch_weights(total)
+        snapshot = state.snapshot.moved_if(k <= 0, oracle, state.snapshot.params)
+        g, snapshot = snapshot.correct(g, oracle, sample)
+        g = psi._movable(g)
+        first = stepper.start(x, state.walk.stepsize.diameter, a, next_total).stepsize
+        walk = state.walk._replace(stepsize=select(state.total == 0, first, state.walk.stepsize))
+        walk = select(k > 0, stepper.observe(walk, g, a, next_total), walk)  # Algorithm 5, line 5
+        state = state._replace(total=total, walk=walk, snapshot=snapshot)
+
+        # Algorithm 5, lines 3 and 4.
+        following, v, stepped = stepper.triangle(walk, snapshot.params, state.v, g, a, next_total)
+        average = _tree.mix(state.average, following, 1 / _tree.scalar(k + 1, x))
+        result = following, state._replace(step=k + 1, walk=stepped, v=v, average=average)
+
+        def open_epoch(state: UniFastSvrgState, center: Tree) -> Any:  # Algorithm 5, line 1
+            state = state._replace(step=jnp.zeros_like(k), snapshot=snapshot._replace(params=center))
+            return _tree.mix(center, state.v, jnp.divide(*epoch_weights(state.total))), state
+
+        ended = state._replace(epoch=optax.safe_increment(state.epoch), total=next_total)
+        result = select(k >= length, open_epoch(ended, state.average), result)
+        if initial_full_step:  # Algorithm 4, line 1
+            result = when(k < 0, lambda: open_epoch(state, stepper.step(walk, x, g)[0]), result)
+        return *result, _tree.all_finite(g)
+
+    return transformation(init, step, settings.prox, needs=("oracle", "sample"))

@@ -1,0 +1,110 @@
+"""UniSgd: Algorithm 1 of Rodomanov, Jiang and Stich (2024)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from unigrad import _tree
+from unigrad._contract import transformation
+from unigrad._control import select
+from unigrad._tree import Scalar, Tree
+from unigrad.methods._universal import Settings, Walk
+from unigrad.prox._base import Prox
+from unigrad.rules import Rule
+
+# With an estimated distance the early steps are far too short, so iterate k weighs about k^8.
+_LATE_BIAS = 8
+
+
+class UniSgdState(NamedTuple):
+    """The state of `uni_sgd`."""
+
+    count: jax.Array
+    walk: Walk
+    average: Tree
+    remainder: Tree = None
+
+    def solution(self) -> Tree:
+        return self.average
+
+    def report(self) -> dict[str, jax.Array]:
+        return {"count": self.count, **self.walk.report()}
+
+
+def uni_sgd(
+    diameter: Scalar | None = None,
+    *,
+    prox: Prox | None = None,
+    rule: str | Rule = "adagrad",
+    metric: Tree = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Proximal SGD whose step size sets itself. Use it in place of `optax.adam`.
+
+    Each update takes x₊ = argmin ⟨g, y⟩ + ψ(y) + M/2·‖y − x‖², where `rule` grows M from the
+    change of the gradient. `eval_params` is the mean of the iterates, whose expected error
+    after k updates is O(LD²/k + σD/√k) for a convex f, with L and σ unknown to the method.
+
+    Args:
+        diameter: A bound D on the domain's diameter. If ψ has an unbounded domain, the method
+            keeps to the ball of radius D/2 around the start. None estimates the distance on
+            the way and favours late iterates in the mean; that has no proof.
+        prox: The penalty or constraint ψ, from `unigrad.prox`.
+        rule: "adagrad", "balance", or your own; see `unigrad.rules`.
+        metric: A positive diagonal B shaped like the parameters, for the norm ‖x‖² = Σ B·x².
+
+    Example:
+        >>> import jax, jax.numpy as jnp, optax, unigrad as ug
+        >>> tx, params = ug.uni_sgd(), jnp.zeros(2)
+        >>> state, update = tx.init(params), jax.jit(tx.update)
+        >>> for _ in range(200):
+        ...     updates, state = update(params - 3, state, params)
+        ...     params = optax.apply_updates(params, updates)
+        >>> print(ug.eval_params(state, params).round(2))
+        [3. 3.]
+
+    References:
+        Rodomanov, Jiang and Stich, Universality of AdaGrad Stepsizes for Stochastic
+        Optimization, 2024. Algorithm 1; Theorems 4 and 7.
+    """
+    settings = Settings(diameter, prox, rule, metric)
+    bias = _LATE_BIAS if diameter is None else 0
+
+    def init(x: Tree) -> UniSgdState:
+        return UniSgdState(jnp.zeros((), jnp.int32), settings.start(x), x)
+
+    def step(g: Tree, state: UniSgdState, x: Tree, psi: Prox) -> Any:
+        stepper = settings.stepper(state.walk.anchor, psi)
+        observed = stepper.observe(state.walk, g)  # line 4, of the iteration before
+        following, walk = stepper.step(select(state.count > 0, observed, state.walk), x, g)  # 3
+        count = optax.safe_increment(state.count)
+        average = _tree.mix(state.average, following, (1 + bias) / (_tree.scalar(count, x) + bias))
+        state = state._replace(count=count, walk=walk, average=average)
+        return following, state, _tree.all_finite(g)
+
+    return transformation(init, step, settings.prox)
+
+
+def usgm(
+    diameter: Scalar | None = None, *, prox: Prox | None = None, metric: Tree = None
+) -> optax.GradientTransformationExtraArgs:
+    """The Universal Stochastic Gradient Method: `uni_sgd` with the balance rule.
+
+    Its expected error after k updates is at most 8·L_ν·D^(1+ν)/k^((1+ν)/2) + 4σD/√k, for every
+    Hölder exponent ν at once.
+
+    Args:
+        diameter: As in `uni_sgd`.
+        prox: As in `uni_sgd`.
+        metric: As in `uni_sgd`.
+
+    Example:
+        >>> import unigrad as ug
+        >>> tx = ug.usgm(2.0, prox=ug.prox.l2_ball(1.0))
+
+    References:
+        Rodomanov, Kavis, Wu, Antonakopoulos and Cevher, Universal Gradient Methods for
+        Stochastic Convex Optimization, 2024. Algorithm 4.1; Theorem 4.2.
+    """
+    return uni_sgd(diameter, prox=prox, rule="balance", metric=metric)

@@ -1,0 +1,93 @@
+"""UniSvrg: Algorithm 3 of Rodomanov, Jiang and Stich (2024)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from unigrad import _tree
+from unigrad._contract import transformation
+from unigrad._control import select
+from unigrad._tree import Scalar, Tree
+from unigrad.estimators.svrg import Snapshot
+from unigrad.methods._universal import Settings, Walk
+from unigrad.prox._base import Prox
+from unigrad.rules import Rule
+
+_LAST_DOUBLING = 30  # epochs stop growing where their length would overflow an int32
+
+
+class UniSvrgState(NamedTuple):
+    """The state of `uni_svrg`: `step` and `average` are those of the epoch in hand."""
+
+    epoch: jax.Array
+    step: jax.Array
+    walk: Walk
+    snapshot: Snapshot
+    average: Tree
+    remainder: Tree = None
+
+    def solution(self) -> Tree:
+        return self.snapshot.params
+
+    def report(self) -> dict[str, jax.Array]:
+        return {"epoch": self.epoch, **self.walk.report()}
+
+
+def uni_svrg(
+    diameter: Scalar | None = None,
+    *,
+    prox: Prox | None = None,
+    rule: str | Rule = "adagrad",
+    metric: Tree = None,
+) -> optax.GradientTransformationExtraArgs:
+    """`uni_sgd` on SVRG gradients, in epochs that double in length.
+
+    `update` needs `oracle` and `sample`. Epoch t is 2^(t+1) + 1 updates, the last of which
+    moves only M and the snapshot. `eval_params` is the latest snapshot, whose expected error
+    is O(LD²/2^t), whatever the variance.
+
+    Args:
+        diameter: As in `uni_sgd`.
+        prox: As in `uni_sgd`.
+        rule: As in `uni_sgd`.
+        metric: As in `uni_sgd`.
+
+    Example:
+        >>> import jax, unigrad as ug
+        >>> problem = ug.FiniteSum(lambda x, batch: (x - batch) ** 2, [1.0, 2.0, 6.0])
+        >>> tx, x, sample = ug.uni_svrg(), 0.0, problem.sample(jax.random.key(0), 2)
+        >>> grads = problem.grad(x, sample)
+        >>> updates, state = tx.update(grads, tx.init(x), x, oracle=problem, sample=sample)
+
+    References:
+        Rodomanov, Jiang and Stich, Universality of AdaGrad Stepsizes for Stochastic
+        Optimization, 2024. Algorithm 3; Theorem 10.
+    """
+    settings = Settings(diameter, prox, rule, metric)
+
+    def init(x: Tree) -> UniSvrgState:
+        zero = jnp.zeros((), jnp.int32)
+        return UniSvrgState(zero, zero, settings.start(x), Snapshot.empty(x), x)
+
+    def step(g: Tree, state: UniSvrgState, x: Tree, psi: Prox, oracle: Any, sample: Any) -> Any:
+        stepper, k = settings.stepper(state.walk.anchor, psi), state.step
+        snapshot = state.snapshot.moved_if(k == 0, oracle, state.snapshot.params)
+        g, snapshot = snapshot.correct(g, oracle, sample)
+        g = psi._movable(g)
+        walk = select(k > 0, stepper.observe(state.walk, g), state.walk)
+
+        following, stepped = stepper.step(walk, x, g)
+        average = _tree.mix(state.average, following, 1 / _tree.scalar(k + 1, x))
+        within = state._replace(step=k + 1, walk=stepped, snapshot=snapshot, average=average)
+        ended = state._replace(
+            epoch=optax.safe_increment(state.epoch),
+            step=jnp.zeros_like(k),
+            walk=walk,
+            snapshot=snapshot._replace(params=state.average),
+        )
+        last = k == 2 << jnp.minimum(state.epoch, _LAST_DOUBLING - 1)
+        return *select(last, (x, ended), (following, within)), _tree.all_finite(g)
+
+    return transformation(init, step, settings.prox, needs=("oracle", "sample"))
