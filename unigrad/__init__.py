@@ -16,4 +16,39 @@ from unigrad.oracles.expectation import Expectation
 from unigrad.oracles.finite_sum import FiniteSum
 from unigrad.oracles.linear_model import LinearModel
 from unigrad.oracles.protocol import Oracle
+from unigrad.solver.minimize import minimize
+from unigrad.solver.result import Result, Status
 from unigrad.states import diagnostics, eval_params
+
+__all__ = [
+    "Expectation",
+    "FiniteSum",
+    "LinearModel",
+    "Oracle",
+    "Result",
+    "Status",
+    "adagrad",
+    "adalvr",
+    "adangd",
+    "adaptive_estimate",
+    "diagnostics",
+    "eval_params",
+    "lazy_sgd",
+    "lsvrg",
+    "minimize",
+    "prox",
+    "rules",
+    "saga",
+    "sc_adagrad",
+    "sc_adangd",
+    "scsg",
+    "svrg",
+    "ufgm",
+    "ugm",
+    "uni_fast_sgd",
+    "uni_fast_svrg",
+    "uni_sgd",
+    "uni_svrg",
+    "usfgm",
+    "usgm",
+]

@@ -82,16 +82,16 @@ def transformation(
 
     def init_fn(params: Tree) -> Any:
         _checks.real_params(params)
-        if not all(jnp.issubdtype(jnp.result_type(x), jnp.floating) for x in jax.tree.leaves(params)):
+        if not all(
+            jnp.issubdtype(jnp.result_type(x), jnp.floating) for x in jax.tree.leaves(params)
+        ):
             raise TypeError("`params` has integer leaves, which cannot move. Cast them to float.")
         x = _tree.widen(params)
         state = init(prox._project(x) if jax.tree.leaves(x) else x)
         # Every leaf gets a buffer of its own, or the state could not be donated.
         return jax.tree.map(jnp.copy, state)._replace(remainder=new_remainder(params))
 
-    def update_fn(
-        updates: Tree, state: Any, params: Tree = None, **extra: Any
-    ) -> tuple[Tree, Any]:
+    def update_fn(updates: Tree, state: Any, params: Tree = None, **extra: Any) -> tuple[Tree, Any]:
         keywords = {name: extra.get(name) for name in needs}
         if "oracle" in needs:
             check_oracle_call(params, **keywords)

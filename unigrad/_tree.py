@@ -64,7 +64,12 @@ def total(tree: Tree) -> jax.Array:
 
 
 def dot(x: Tree, y: Tree) -> jax.Array:
-    return total(jax.tree.map(jnp.multiply, widen(x), widen(y)))
+    def leaf(a: jax.Array, b: jax.Array) -> jax.Array:
+        a, b = jnp.broadcast_arrays(a, b)
+        axes = tuple(range(a.ndim))  # in place, since flattening would gather a sharded leaf
+        return jnp.tensordot(a, b, (axes, axes), precision="highest")
+
+    return total(jax.tree.map(leaf, widen(x), widen(y)))
 
 
 def max_abs(tree: Tree) -> jax.Array:

@@ -98,10 +98,14 @@ class Stepsize(NamedTuple):
     diameter: jax.Array
     estimated: jax.Array
 
-    def adapted(self, rule: Rule, change: Change, a: Scalar = 1, total: Scalar = 1) -> "Stepsize":
+    def adapted(
+        self, rule: Rule, change: Change, a: Scalar, total: Scalar, stretch: float = 1
+    ) -> "Stepsize":
         """The rule's step. With `a` and `total` = A₊, it is line 7 of the paper's Algorithm 2."""
         scale = a * a / total
-        coefficient = scale * rule(self.coefficient / scale, a / total * self.diameter, change)
+        coefficient = scale * rule(
+            self.coefficient / scale, a / total * stretch * self.diameter, change
+        )
         return self._replace(coefficient=jnp.asarray(coefficient, self.coefficient.dtype))
 
     def limited(self, pull: Scalar) -> "Stepsize":

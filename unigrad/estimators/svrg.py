@@ -137,6 +137,10 @@ def lsvrg(
         heads = jax.random.bernoulli(coin, default if probability is None else probability)
         snapshot = snapshot.moved_if(heads & state.started, oracle, x)
         finite = _tree.all_finite((better, snapshot.grad))
-        return better, select(finite, LsvrgState(jnp.array(True), next_key, snapshot), state), finite
+        return (
+            better,
+            select(finite, LsvrgState(jnp.array(True), next_key, snapshot), state),
+            finite,
+        )
 
     return estimator(init, estimate)

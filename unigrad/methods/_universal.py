@@ -13,9 +13,6 @@ from unigrad.prox._base import Prox, Zero, as_prox
 from unigrad.prox._geometry import Geometry
 from unigrad.rules import Change, Rule, Stepsize
 
-# The first distance estimate, as a fraction of 1 + ‖x₀‖. It can double at every step.
-_FIRST_DISTANCE = 1e-6
-
 
 class Walk(NamedTuple):
     """What a universal method remembers of its steps.
@@ -45,11 +42,17 @@ class Walk(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Stepper:
-    """A rule in a geometry. A `diameter` of None is estimated."""
+    """A rule in a geometry.
+
+    A `diameter` of None is estimated by a distance r, which goes no higher than `ceiling`. The
+    rule is given `stretch`·r for the diameter.
+    """
 
     geometry: Any
     rule: Rule
     diameter: Scalar
+    ceiling: Scalar = jnp.inf
+    stretch: float = 1
 
     def start(self, x: Tree, distance: Scalar, a: Scalar = 1, total: Scalar = 1) -> Walk:
         zero = _tree.scalar(0, x)
@@ -76,7 +79,8 @@ class Stepper:
         if walk.move is not None:
             walk = walk._replace(move=optax.tree.sub(following, v))
         if self.diameter is None:
-            stepsize = stepsize.reached(geometry.distance(following, walk.anchor))
+            distance = geometry.distance(following, walk.anchor)
+            stepsize = stepsize.reached(jnp.minimum(distance, self.ceiling))
         return following, walk._replace(stepsize=stepsize, gradient=g)
 
     def observe(
@@ -95,7 +99,7 @@ class Stepper:
         change = Change(
             a / total * walk.length, self.geometry.dual_distance(g, walk.gradient), curvature
         )
-        return walk._replace(stepsize=stepsize.adapted(self.rule, change, a, total))
+        return walk._replace(stepsize=stepsize.adapted(self.rule, change, a, total, self.stretch))
 
     def triangle(
         self, walk: Walk, vertex: Tree, v: Tree, g: Tree, a: Scalar, total: Scalar
@@ -116,18 +120,14 @@ class Settings:
         self.diameter, self.metric = diameter, metric
         self.prox, self.rule = as_prox(prox), rules.as_rule(rule)
 
-    def stepper(self, anchor: Tree, prox: Prox) -> Stepper:
-        return Stepper(Geometry(prox, self.metric, anchor, self.diameter), self.rule, self.diameter)
+    def stepper(self, anchor: Tree, prox: Prox, stretch: float = 1) -> Stepper:
+        geometry = Geometry(prox, self.metric, anchor, self.diameter)
+        return Stepper(geometry, self.rule, self.diameter, stretch=stretch)
 
     def start(self, x: Tree, a: Scalar = 1, total: Scalar = 1) -> Walk:
         self._check_metric(x)
         stepper = self.stepper(x, self.prox)
-        distance = self.diameter
-        if distance is None:
-            ones, origin = jax.tree.map(jnp.ones_like, x), _tree.wide_zeros(x)
-            # One unit of x, measured in the metric.
-            unit = stepper.geometry.distance(ones, origin) / nonzero(_tree.norm(ones))
-            distance = _FIRST_DISTANCE * (nonzero(unit) + stepper.geometry.distance(x, origin))
+        distance = first_distance(stepper.geometry, x) if self.diameter is None else self.diameter
         walk = stepper.start(x, distance, a, total)
         if self.diameter is None or self.metric is None:
             return walk
@@ -143,6 +143,17 @@ class Settings:
                 f"`metric` must be shaped like the parameters, {jax.tree.map(jnp.shape, x)}, got "
                 f"{jax.tree.map(jnp.shape, self.metric)}. Pass the diagonal only."
             ) from error
+
+
+def first_distance(geometry: Geometry, x: Tree) -> jax.Array:
+    """A distance estimate that is surely too small. It can double at every step."""
+    unit = jnp.sqrt(nonzero(_tree.max_abs(geometry.metric)))
+    return _tree.scalar(1e-6 * (unit + geometry.distance(x, _tree.spread(0, x))), x)
+
+
+def late_share(count: jax.Array, bias: int = 8) -> jax.Array:
+    """The newest point's share of a mean in which point k weighs about k^bias."""
+    return (1 + bias) / (count + bias)
 
 
 def check_diameter(diameter: Scalar) -> None:

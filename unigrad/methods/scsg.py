@@ -127,7 +127,9 @@ def scsg(
         staged = ScsgState(j, next_key, block, length, rate, samples, state.remainder)
         return following, select(block > 0, staged, state), finite
 
-    return transformation(init, step, mirror_map.domain(as_prox(prox)), needs=("oracle",), draws=True)
+    return transformation(
+        init, step, mirror_map.domain(as_prox(prox)), needs=("oracle",), draws=True
+    )
 
 
 def _whole(amount: jax.Array) -> jax.Array:

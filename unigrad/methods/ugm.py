@@ -161,7 +161,9 @@ def ufgm(
         bregman = value - state.value - share * _tree.dot(walk.gradient, walk.move)
         following, triangle = uni_fast_sgd.advance(settings, g, state.triangle, psi, bregman)
 
-        after_y = state._replace(value=value, model=state.model.joined(value, g, x, walk.anchor, share))
+        after_y = state._replace(
+            value=value, model=state.model.joined(value, g, x, walk.anchor, share)
+        )
         lowest = state.model.minimum(settings.stepper(walk.anchor, psi), walk.anchor)
         after_x = state._replace(best=x, gap=value + psi._penalty(x) - lowest)
         state = select(state.triangle.at_y, after_y, after_x)._replace(triangle=triangle)

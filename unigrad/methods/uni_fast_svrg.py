@@ -112,7 +112,9 @@ def uni_fast_svrg(
         result = following, state._replace(step=k + 1, walk=stepped, v=v, average=average)
 
         def open_epoch(state: UniFastSvrgState, center: Tree) -> Any:  # Algorithm 5, line 1
-            state = state._replace(step=jnp.zeros_like(k), snapshot=snapshot._replace(params=center))
+            state = state._replace(
+                step=jnp.zeros_like(k), snapshot=snapshot._replace(params=center)
+            )
             return _tree.mix(center, state.v, jnp.divide(*epoch_weights(state.total))), state
 
         ended = state._replace(epoch=optax.safe_increment(state.epoch), total=next_total)

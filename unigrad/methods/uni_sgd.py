@@ -10,12 +10,13 @@ from unigrad import _tree
 from unigrad._contract import transformation
 from unigrad._control import select
 from unigrad._tree import Scalar, Tree
-from unigrad.methods._universal import Settings, Walk
+from unigrad.methods._universal import Settings, Walk, late_share
+from unigrad.methods.per_coordinate import per_coordinate_sgd
 from unigrad.prox._base import Prox
 from unigrad.rules import Rule
 
-# With an estimated distance the early steps are far too short, so iterate k weighs about k^8.
-_LATE_BIAS = 8
+# A ball of radius r has diameter 2r. With all of that, noise alone would keep r growing.
+_STRETCH = 1.5
 
 
 class UniSgdState(NamedTuple):
@@ -39,6 +40,7 @@ def uni_sgd(
     prox: Prox | None = None,
     rule: str | Rule = "adagrad",
     metric: Tree = None,
+    per_coordinate: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """Proximal SGD whose step size sets itself. Use it in place of `optax.adam`.
 
@@ -53,6 +55,8 @@ def uni_sgd(
         prox: The penalty or constraint ψ, from `unigrad.prox`.
         rule: "adagrad", "balance", or your own; see `unigrad.rules`.
         metric: A positive diagonal B shaped like the parameters, for the norm ‖x‖² = Σ B·x².
+        per_coordinate: Keep one sum of squares for each coordinate, as Adam does. It is the
+            better choice for neural networks. It has no proof, and takes only `prox` besides.
 
     Example:
         >>> import jax, jax.numpy as jnp, optax, unigrad as ug
@@ -69,17 +73,25 @@ def uni_sgd(
         Optimization, 2024. Algorithm 1; Theorems 4 and 7.
     """
     settings = Settings(diameter, prox, rule, metric)
-    bias = _LATE_BIAS if diameter is None else 0
+    if per_coordinate:
+        if diameter is not None or metric is not None or rule != "adagrad":
+            raise ValueError(
+                "`per_coordinate` sets its own distance, rule and metric. Leave out `diameter`, "
+                "`rule` and `metric`."
+            )
+        return per_coordinate_sgd(settings.prox)
 
     def init(x: Tree) -> UniSgdState:
         return UniSgdState(jnp.zeros((), jnp.int32), settings.start(x), x)
 
     def step(g: Tree, state: UniSgdState, x: Tree, psi: Prox) -> Any:
-        stepper = settings.stepper(state.walk.anchor, psi)
+        stepper = settings.stepper(state.walk.anchor, psi, _STRETCH if diameter is None else 1)
         observed = stepper.observe(state.walk, g)  # line 4, of the iteration before
         following, walk = stepper.step(select(state.count > 0, observed, state.walk), x, g)  # 3
         count = optax.safe_increment(state.count)
-        average = _tree.mix(state.average, following, (1 + bias) / (_tree.scalar(count, x) + bias))
+        k = _tree.scalar(count, x)
+        # While the distance is being estimated, the early steps are far too short to count.
+        average = _tree.mix(state.average, following, late_share(k) if diameter is None else 1 / k)
         state = state._replace(count=count, walk=walk, average=average)
         return following, state, _tree.all_finite(g)
 

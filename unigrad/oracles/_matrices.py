@@ -10,8 +10,8 @@ import numpy as np
 
 from unigrad.oracles._arrays import refuse_row
 
-_PIECE = 8  # stored entries a piece
-_PIECES_AT_ONCE = 512
+_PIECE = 4  # stored entries a piece
+_PIECES_AT_ONCE = 1024
 # Below this many entries, dense products are the faster ones and their memory is no concern.
 _SMALL = 2**24
 
@@ -29,6 +29,7 @@ class SparseRows:
     values: jax.Array  # the same, padded with zeros
     first: jax.Array  # each row's first piece
     count: jax.Array  # each row's number of pieces
+    owners: jax.Array | None  # each piece's row, while these are all rows in order
     width: int = dataclasses.field(metadata={"static": True})
 
     @property
@@ -40,22 +41,41 @@ class SparseRows:
         return self.values.dtype
 
     def take(self, rows: jax.Array) -> "SparseRows":
-        return dataclasses.replace(self, first=self.first[rows], count=self.count[rows])
+        return dataclasses.replace(
+            self, first=self.first[rows], count=self.count[rows], owners=None
+        )
 
     def fold(self, visit: Callable[..., jax.Array], result: jax.Array) -> jax.Array:
         """Repeats `result = visit(result, rows, columns, values)` over all pieces."""
-        ends = jnp.cumsum(self.count)
+        if self.owners is not None:
+            parts = self.owners, self.columns, self.values
+            chunks = [part.reshape(-1, _PIECES_AT_ONCE, *part.shape[1:]) for part in parts]
+            return jax.lax.scan(
+                lambda result, chunk: (visit(result, *chunk), None), result, chunks
+            )[0]
+
+        ends = jnp.cumsum(self.count, dtype=jnp.int32)
         shift = self.first - (ends - self.count)
+        padded = jnp.pad(ends, (0, _PIECES_AT_ONCE), constant_values=2**31 - 1)
 
-        def step(index: jax.Array, result: jax.Array) -> jax.Array:
-            slots = index * _PIECES_AT_ONCE + jnp.arange(_PIECES_AT_ONCE, dtype=jnp.int32)
-            rows = jnp.minimum(jnp.searchsorted(ends, slots, side="right"), len(ends) - 1)
-            pieces = shift[rows] + slots
+        def step(carry: Any) -> Any:
+            start, row, result = carry
+            # Every row has a piece, so no more rows than pieces end within these.
+            nearby = jax.lax.dynamic_slice_in_dim(padded, row, _PIECES_AT_ONCE) - start
+            ending = jnp.zeros(_PIECES_AT_ONCE + 1, jnp.int32).at[nearby].add(1, mode="drop")
+            rows = row + jnp.cumsum(ending, dtype=jnp.int32)
+            slots = start + jnp.arange(_PIECES_AT_ONCE, dtype=jnp.int32)
+            owners = jnp.minimum(rows[:-1], len(ends) - 1)
+            pieces = shift[owners] + slots
             values = jnp.where((slots < ends[-1])[:, None], self.values[pieces], 0)
-            return visit(result, rows, self.columns[pieces], values)
+            return (
+                start + _PIECES_AT_ONCE,
+                rows[-1],
+                visit(result, owners, self.columns[pieces], values),
+            )
 
-        steps = -(-ends[-1] // _PIECES_AT_ONCE)
-        return jax.lax.fori_loop(jnp.zeros_like(steps), steps, step, result)
+        zero = jnp.zeros((), jnp.int32)
+        return jax.lax.while_loop(lambda c: c[0] < ends[-1], step, (zero, zero, result))[2]
 
 
 def from_scipy(matrix: Any, *, keep_dense: bool) -> Any:
@@ -76,15 +96,16 @@ def from_scipy(matrix: Any, *, keep_dense: bool) -> Any:
         matrix = matrix.copy()
         matrix.sum_duplicates()
     lengths = np.diff(matrix.indptr)
-    count = -(-lengths // _PIECE)
+    count = np.maximum(-(-lengths // _PIECE), 1)
     first = np.cumsum(count) - count
     # Rounded up, so that matrices of about the same density share a compiled program.
-    grain = 2 ** max(int(count.sum()).bit_length() - 3, 0)
+    grain = max(2 ** (int(count.sum()).bit_length() - 5), _PIECES_AT_ONCE)
     pieces = (int(count.sum()) // grain + 1) * grain
     slots = np.repeat(first * _PIECE - matrix.indptr[:-1], lengths) + np.arange(matrix.nnz)
     columns, values = np.zeros((pieces, _PIECE), np.int32), np.zeros((pieces, _PIECE), dtype)
-    columns.flat[slots], values.flat[slots] = matrix.indices, matrix.data
-    parts: Any = columns, values, first.astype(np.int32), count.astype(np.int32)
+    columns.ravel()[slots], values.ravel()[slots] = matrix.indices, matrix.data
+    owners = np.pad(np.repeat(np.arange(len(count)), count), (0, pieces - count.sum()))
+    parts: Any = columns, values, *(part.astype(np.int32) for part in (first, count, owners))
     return SparseRows(*parts, width=matrix.shape[1])  # type: ignore[misc]
 
 
@@ -119,12 +140,34 @@ def transposed_times(matrix: Any, rows: jax.Array) -> jax.Array:
     return matrix.fold(visit, jnp.zeros(shape, jnp.result_type(matrix.dtype, rows)))
 
 
-def map_entries(fn: Callable[[jax.Array], jax.Array], matrix: Any) -> Any:
-    """`fn` of each entry, for an `fn` that keeps zeros."""
+def column_squares(matrix: Any, weights: jax.Array) -> jax.Array:
+    """Σᵢ weightsᵢ·matrixᵢⱼ²."""
     if isinstance(matrix, SparseRows):
-        return dataclasses.replace(matrix, values=fn(matrix.values))
-    return fn(matrix)
+        return transposed_times(dataclasses.replace(matrix, values=matrix.values**2), weights)
+    return jnp.sum(matrix * (matrix * weights[:, None]), axis=0)
+
+
+def row_squares(matrix: Any, weights: jax.Array) -> jax.Array:
+    """Σⱼ weightsⱼ·matrixᵢⱼ²."""
+    if isinstance(matrix, SparseRows):
+        return times(dataclasses.replace(matrix, values=matrix.values**2), weights)
+    return jnp.sum(matrix * (matrix * weights), axis=1)
+
+
+def to_dense(matrix: Any) -> jax.Array:
+    if not isinstance(matrix, SparseRows):
+        return matrix
+
+    def visit(result: jax.Array, rows: Any, columns: Any, values: Any) -> jax.Array:
+        return result.at[rows[:, None], columns].add(values)
+
+    return matrix.fold(visit, jnp.zeros(matrix.shape, matrix.dtype))
 
 
 def stored_entries(matrix: Any) -> int:
     return (matrix.values if isinstance(matrix, SparseRows) else matrix).size
+
+
+def product_work(matrix: Any) -> int:
+    """The time of a product, in dense entries. A stored entry has an index to follow."""
+    return stored_entries(matrix) * (8 if isinstance(matrix, SparseRows) else 1)

@@ -14,7 +14,7 @@ from unigrad import _checks, _tree
 from unigrad._tree import Tree
 from unigrad.oracles._arrays import as_weights
 from unigrad.oracles._losses import Loss, check_callable
-from unigrad.oracles._sampling import Draw, scramble, stratified
+from unigrad.oracles._sampling import Draw, resampled, scramble, stratified
 from unigrad.oracles._sharding import Layout, distribute, find_layout
 
 
@@ -166,29 +166,33 @@ class RowOracle:
             rows = jnp.clip(rows, 0, self._rows - 1)
         return Draw(rows, factors if self._weights is None else factors * self._weights[rows])
 
-    def _draws(self, salt: jax.Array, count: int) -> Callable[[Any], Draw]:
-        """Stratified batches of about `count` rows, in proportion to their weights.
+    def _draws(self, salt: jax.Array, count: int, urn: Draw | None = None) -> Callable[[Any], Draw]:
+        """Stratified batches of about `count` rows, which each device draws from its own.
 
-        Each device draws its own rows. Enough rows for all gives all, each with its weight.
+        Rows come from `urn`, by default in proportion to their weights.
         """
         count = -(-count // self._shards)
-        weights = self._weights
-        if count >= self._rows:
-            every = jnp.arange(self._rows, dtype=jnp.int32)
-            return lambda _: Draw(every, (1 if weights is None else weights) / self.size)
         salt = scramble(self._shard_index, salt)
-        batch = stratified(salt, self._rows, count)
-        if weights is None:
-            return lambda step: Draw(batch(step), 1 / (count * self._shards))
-        edges = jnp.cumsum(weights)
-        shift = scramble(0, salt).astype(edges.dtype) / 2.0**32
+        if urn is None and self._weights is not None:
+            urn = self._urn(salt, self._weights)
+        places, share = stratified(salt, self._rows, count), self._rows / (count * self.size)
+        if urn is None:
+            return lambda step: Draw(places(step), share)
+        return lambda step: Draw(
+            take_rows(urn.rows, places(step)), share * take_rows(urn.factors, places(step))
+        )
 
-        def weighted(step: Any) -> Draw:
-            marks = (batch(step) + shift) * (edges[-1] / self._rows)
-            rows = jnp.minimum(jnp.searchsorted(edges, marks, side="right"), self._rows - 1)
-            return Draw(rows, jnp.where(weights[rows] > 0, edges[-1] / (count * self.size), 0))
+    def _urn(self, salt: jax.Array, chances: jax.Array) -> Draw:
+        """As many tickets as rows, shared out by `chances`, with the factors that undo the bias."""
+        rows = resampled(salt, chances)
+        weights = 1 if self._weights is None else self._weights[rows]
+        odds = jnp.where(chances[rows] > 0, jnp.mean(chances) / chances[rows], 0)
+        return Draw(rows, (weights * odds).astype(chances.dtype))
 
-        return weighted
+    @property
+    def _factors(self) -> Any:
+        """Each row's share of f."""
+        return (1 if self._weights is None else self._weights) / self.size
 
     def _take(self, rows: jax.Array) -> Tree:
         return jax.tree.map(lambda x: take_rows(x, rows), self._data)

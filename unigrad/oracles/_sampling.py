@@ -67,6 +67,15 @@ def stratified(salt: jax.Array, size: int, count: int) -> Callable[[Any], jax.Ar
     return batch
 
 
+def resampled(salt: jax.Array, chances: jax.Array) -> jax.Array:
+    """As many row numbers as there are `chances`, each in proportion to its chance, in order."""
+    size, edges = len(chances), jnp.cumsum(chances)
+    shift = scramble(size, salt).astype(edges.dtype) / 2.0**32
+    ends = (edges / _tree.nonzero(edges[-1]) * size + shift).astype(jnp.int32)
+    passed = jnp.zeros(size, jnp.int32).at[ends].add(1, mode="drop")
+    return jnp.minimum(jnp.cumsum(passed, dtype=jnp.int32), size - 1)
+
+
 def mean_gradient(
     gradient: Callable[[jax.Array, int], Tree], count: jax.Array, chunk: int, params: Tree
 ) -> Tree:

@@ -157,11 +157,3 @@ class LinearModel(RowOracle):
         outputs = kernel.shape[1] if kernel.ndim == 2 else 1
         room = max(2**20, _matrices.stored_entries(self._data[0]) // 4)
         return self._rows if self._rows * outputs <= room else max(2**16 // outputs, 64)
-
-    def _column_spans(self) -> jax.Array:
-        """Each dense feature's largest value less its smallest, over the rows that count."""
-        features = self._data[0]
-        counts = None if self._weights is None else self._weights[:, None] > 0
-        high = self._total(jnp.max(features, 0, where=counts, initial=-jnp.inf), jax.lax.pmax)
-        low = self._total(jnp.min(features, 0, where=counts, initial=jnp.inf), jax.lax.pmin)
-        return high - low

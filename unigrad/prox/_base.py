@@ -84,7 +84,7 @@ class Prox:
     def _decrease(self, x: Tree, g: Tree, y: Tree) -> jax.Array:
         """How far ⟨g, ·⟩ + ψ falls from x to y; infinite if y is."""
         fall = -_tree.dot(g, optax.tree.sub(y, x)) - self._change(x, y)
-        return jnp.where(_tree.all_finite(y), fall, jnp.inf)
+        return jnp.where(jnp.isnan(fall), jnp.inf, fall)
 
     def _gap(self, x: Tree, g: Tree) -> jax.Array:
         """The most that ⟨g, ·⟩ + ψ can fall from x. It bounds F(x) − F* when g = ∇f(x)."""

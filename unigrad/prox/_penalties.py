@@ -37,10 +37,12 @@ class ElasticNet(Prox):
 
     def _change(self, x: Tree, y: Tree) -> jax.Array:
         # Entry by entry, so that a small change of a large penalty keeps its digits.
-        def change(x: Tree, y: Tree, l1: Tree, ridge: Tree) -> jax.Array:
-            return l1 * (jnp.abs(y) - jnp.abs(x)) + ridge / 2 * (y - x) * (y + x)
-
-        return _tree.total(jax.tree.map(change, x, y, *self._weights(x)))
+        (l1, ridge), change = self._weights(x), _tree.scalar(0, x)
+        if self.l1 is not None:
+            change += _tree.dot(l1, jax.tree.map(lambda x, y: jnp.abs(y) - jnp.abs(x), x, y))
+        if self.ridge is not None:
+            change += _tree.dot(ridge, jax.tree.map(lambda x, y: (y - x) * (y + x) / 2, x, y))
+        return change
 
     def _ridge_weights(self, x: Tree) -> Tree | None:
         return self._weights(x)[1] if self.l1 is None else None

@@ -43,7 +43,7 @@ def minimise_quadratic(
         way = optax.tree.sub(new, start)
         iteration += 1
         busy = inner(correction, correction) * iteration**4 > accuracy**2 * inner(way, way)
-        busy &= inner(correction, correction) > (eps / 2) ** 2 * inner(new, new)
+        busy &= inner(correction, correction) > eps**2 * inner(new, new)
         return new, _tree.add_scaled(new, age / (age + 3), move), age, busy, iteration
 
     zero = _tree.scalar(0, start)

@@ -1,0 +1,58 @@
+"""`uni_sgd(per_coordinate=True)`: the AdaGrad rule with one sum for each coordinate."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from unigrad import _tree
+from unigrad._contract import transformation
+from unigrad._tree import Tree, nonzero
+from unigrad.methods._universal import first_distance, late_share
+from unigrad.prox._base import Prox
+from unigrad.prox._geometry import Geometry
+
+
+class PerCoordinateState(NamedTuple):
+    """`roots` is √Σ(g₊ − g)² for each coordinate, and `distance` the estimate r."""
+
+    count: jax.Array
+    anchor: Tree
+    distance: jax.Array
+    gradient: Tree
+    roots: Tree
+    average: Tree
+    remainder: Tree = None
+
+    def solution(self) -> Tree:
+        return self.average
+
+    def report(self) -> dict[str, jax.Array]:
+        size = max(optax.tree.size(self.roots), 1)
+        typical = _tree.total(self.roots) / size
+        step_size = 2 * self.distance / size**0.5 / nonzero(typical)
+        return {"count": self.count, "step_size": step_size, "diameter": self.distance}
+
+
+def per_coordinate_sgd(prox: Prox) -> optax.GradientTransformationExtraArgs:
+    def init(x: Tree) -> PerCoordinateState:
+        zeros, distance = _tree.wide_zeros(x), first_distance(Geometry(prox), x)
+        return PerCoordinateState(jnp.zeros((), jnp.int32), x, distance, zeros, zeros, x)
+
+    def step(g: Tree, state: PerCoordinateState, x: Tree, psi: Prox) -> Any:
+        roots = jax.tree.map(jnp.hypot, state.roots, optax.tree.sub(g, state.gradient))
+        # Each coordinate gets an equal part of the diameter 2r, and moves no farther than that.
+        part = 2 * state.distance / optax.tree.size(x) ** 0.5
+        following = psi.step(
+            x, g, 1 / part, jax.tree.map(jnp.maximum, roots, jax.tree.map(jnp.abs, g))
+        )
+        distance = jnp.maximum(state.distance, Geometry(psi).distance(following, state.anchor))
+        count = optax.safe_increment(state.count)
+        average = _tree.mix(state.average, following, late_share(_tree.scalar(count, x)))
+        state = state._replace(
+            count=count, distance=distance, gradient=g, roots=roots, average=average
+        )
+        return following, state, _tree.all_finite(g)
+
+    return transformation(init, step, prox)

@@ -1,0 +1,1 @@
+"""`minimize`: its loop, its default method, its stopping rule and its result."""

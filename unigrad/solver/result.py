@@ -1,0 +1,127 @@
+"""What `minimize` returns."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from unigrad import _checks
+from unigrad._tree import Tree
+
+
+class Status(enum.IntEnum):
+    """Why `minimize` stopped. `Result.status` holds these numbers, and `message` explains.
+
+    Example:
+        >>> import unigrad as ug
+        >>> result = ug.minimize(lambda x: (x - 3) ** 2, 0.0)
+        >>> ug.Status(int(result.status)).name
+        'CONVERGED'
+    """
+
+    CONVERGED = 0
+    BUDGET_SPENT = 1
+    STALLED = 2
+    NOT_FINITE = 3
+    HELD_BY_DIAMETER = 4
+    NO_MINIMISER = 5
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "Converged: the estimated relative error is within `tol`.",
+    Status.BUDGET_SPENT: (
+        "The budget was spent before the error was shown to be within `tol`. Raise `max_passes` "
+        "(or `max_samples`), or pass `state` back to go on."
+    ),
+    Status.STALLED: (
+        "Stalled: the objective no longer falls measurably, but the error could not be shown to "
+        "be within `tol`. That is the dtype's precision (use float64 or a larger `tol`), or the "
+        "usual end of a loss with kinks."
+    ),
+    Status.NOT_FINITE: (
+        "The loss or its gradient was not finite; `params` is the best finite point, or the "
+        "start. Start where the loss is finite, constrain the parameters to its domain, or "
+        "lower a learning rate."
+    ),
+    Status.HELD_BY_DIAMETER: (
+        "Held back by the method's `diameter`: the objective goes on falling outside its ball. "
+        "Raise `diameter`, or pass None."
+    ),
+    Status.NO_MINIMISER: (
+        "The problem seems to have no minimiser: the objective goes on falling as the parameters "
+        "grow. Check the sign of the loss, or add a penalty or a constraint."
+    ),
+}
+
+
+class History(NamedTuple):
+    """The objective `value` at each check and the `passes` by then; NaN past the end."""
+
+    passes: jax.Array
+    value: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Result:
+    """The outcome of `minimize`. It is a pytree, and prints as a short summary.
+
+    Attributes:
+        params: The solution. It is feasible, and a sparse one has exact zeros.
+        value: F = f + ψ at `params`.
+        converged: Whether the estimated relative error is within `tol`.
+        status: Why the solve stopped, as a number of `Status`.
+        residual: The estimated relative error, which `tol` is compared with.
+        gap: A certified bound on F − F* for a convex f; infinite where there is none.
+        passes: Per-example gradients evaluated, over `size`. Without a `size`, their number.
+        history: The `value` at each check and the `passes` by then; NaN past the end.
+        state: Pass it back to `minimize` to go on.
+
+    Example:
+        >>> import unigrad as ug
+        >>> print(ug.minimize(lambda x: (x - 3) ** 2, 0.0).message)
+        Converged: the estimated relative error is within `tol`.
+    """
+
+    params: Tree
+    value: jax.Array
+    converged: jax.Array
+    status: jax.Array
+    residual: jax.Array
+    gap: jax.Array
+    passes: jax.Array
+    history: History
+    state: Any
+
+    @property
+    def message(self) -> str:
+        """The status in words; after `vmap`, each status with its count."""
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        if np.ndim(self.status) == 0:
+            return Status(codes[0]).message
+        lines = (f"{n} × {Status(code).message}" for code, n in zip(codes, counts, strict=True))
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, jax.Array | np.ndarray | np.generic):
+            return f"Result(status={self.status!r}, ...)"
+        if not _checks.is_concrete(self.status):
+            return "Result(traced)"
+        digits = {"value": 9, "residual": 2, "gap": 2, "passes": 4}
+        fields = (
+            f"{name}="
+            + np.array2string(
+                np.asarray(getattr(self, name)),
+                threshold=6,
+                formatter={"float_kind": f"{{:.{places}g}}".format},
+            )
+            for name, places in digits.items()
+        )
+        return f"Result({', '.join(fields)})\n{self.message}"

@@ -1,0 +1,204 @@
+"""One face for every kind of problem: whole passes, batches, and what each costs."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from unigrad import _tree
+from unigrad._tree import Tree
+from unigrad.estimators._common import control_variate
+from unigrad.oracles._matrices import product_work
+from unigrad.oracles._rows import RowOracle
+from unigrad.oracles._sampling import scramble
+from unigrad.oracles.linear_model import LinearModel
+from unigrad.oracles.protocol import size_of
+
+_STREAM_CHECK = 2048  # examples that stand in for all data where there is no end to them
+
+
+class Point(NamedTuple):
+    """A point with f, ∇f and, for a linear model, each row's loss derivative."""
+
+    params: Tree
+    value: jax.Array
+    grad: Tree
+    derivatives: jax.Array | None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Function:
+    """A plain `f(params)` as an oracle with one row."""
+
+    fn: jax.tree_util.Partial  # whose own arguments, if any, are traced
+    size = 1
+
+    def sample(self, key: jax.Array, size: int) -> jax.Array:
+        return jnp.zeros(size, jnp.int32)
+
+    def full_value(self, params: Tree) -> jax.Array:
+        value = self.fn(params)
+        if jnp.shape(value) != ():
+            raise ValueError(
+                f"`problem` must return one number, got shape {jnp.shape(value)}. Take the mean, "
+                "or use FiniteSum for a loss with rows."
+            )
+        return _tree.scalar(value, params)
+
+    def full_grad(self, params: Tree) -> Tree:
+        return jax.grad(self.full_value)(params)
+
+    def value(self, params: Tree, sample: Any) -> jax.Array:
+        return self.full_value(params)
+
+    def grad(self, params: Tree, sample: Any) -> Tree:
+        return self.full_grad(params)
+
+
+class Source:
+    """Any oracle with `size`, `full_value` and `full_grad`. Costs are in passes."""
+
+    exact = True  # whether a pass sees the whole of f
+    pass_cost = 1
+    corrected_cost = 2  # gradients evaluated for each row of an SVRG step
+
+    def __init__(self, oracle: Any, key: jax.Array) -> None:
+        self.oracle, self.key = oracle, key
+        self.size = oracle.size if self.exact else 1
+
+    def value(self, x: Tree) -> jax.Array:
+        return _tree.scalar(self.oracle.full_value(x), x)
+
+    def evaluate(self, x: Tree) -> Point:
+        return Point(x, self.value(x), _tree.cast_like(self.oracle.full_grad(x), x), None)
+
+    def blank(self, x: Tree) -> Point:
+        return Point(x, _tree.scalar(jnp.inf, x), _tree.wide_zeros(x), None)
+
+    def rows_drawn(self, count: int) -> int:
+        """The size of a batch for which `count` rows are asked."""
+        return min(count, self.size)
+
+    def rows_per_width(self) -> int:
+        """The rows whose gradients take as long as a sweep over the parameters."""
+        return 1
+
+    @staticmethod
+    def stream(round_: Any, purpose: int) -> Any:
+        """A number for `batches` and `salt`: one for each round and purpose."""
+        return 2 * round_ + purpose
+
+    def batches(self, stream: Any, count: int, urn: Any = None) -> Callable[[Any], Any]:
+        """Sample number k of a numbered `stream`; None stands for all rows."""
+        if self.exact and count >= self.size:
+            return lambda _: None
+        key = jax.random.fold_in(self.key, stream)
+        return lambda k: self.oracle.sample(jax.random.fold_in(key, k), count)
+
+    def grad(self, x: Tree, sample: Any) -> Tree:
+        grad = self.oracle.full_grad(x) if sample is None else self.oracle.grad(x, sample)
+        return _tree.cast_like(grad, x)
+
+    def sample_value(self, x: Tree, sample: Any) -> jax.Array:
+        return self.value(x) if sample is None else _tree.scalar(self.oracle.value(x, sample), x)
+
+    def corrected(self, x: Tree, snapshot: Point, sample: Any) -> Tree:
+        """The SVRG gradient."""
+        if sample is None:
+            return self.grad(x, None)
+        old = self.grad(snapshot.params, sample)
+        return control_variate(self.grad(x, sample), old, snapshot.grad)
+
+    def salt(self, stream: Any) -> jax.Array:
+        return scramble(stream, scramble(self.key[0], self.key[-1]))
+
+    def pack(self, x: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
+        """`x` as a matrix whose columns share one metric, and the way back."""
+        vector, unravel = ravel_pytree(x)
+        return vector[:, None], lambda matrix: unravel(matrix[:, 0])
+
+
+class Stream(Source):
+    """An oracle with no end. One fixed sample serves for the checks, and costs are in samples."""
+
+    exact = False
+    pass_cost = _STREAM_CHECK
+
+    def _check_sample(self) -> Any:
+        return self.oracle.sample(jax.random.fold_in(self.key, 2**31 - 1), _STREAM_CHECK)
+
+    def value(self, x: Tree) -> jax.Array:
+        return self.sample_value(x, self._check_sample())
+
+    def evaluate(self, x: Tree) -> Point:
+        return Point(x, self.value(x), self.grad(x, self._check_sample()), None)
+
+    def rows_drawn(self, count: int) -> int:
+        return count
+
+
+class Rows(Source):
+    """A `FiniteSum`, with stratified batches that each device draws from its own rows."""
+
+    def evaluate(self, x: Tree) -> Point:
+        value, grad = self.oracle._full_value_and_grad(x)
+        return Point(x, _tree.scalar(value, x), grad, None)
+
+    def rows_drawn(self, count: int) -> int:
+        shards = self.oracle._shards
+        return min(-(-count // shards) * shards, self.size)
+
+    def batches(self, stream: Any, count: int, urn: Any = None) -> Callable[[Any], Any]:
+        if self.rows_drawn(count) == self.size:
+            return lambda _: None
+        return self.oracle._draws(self.salt(stream), count, urn)
+
+
+class Linear(Rows):
+    """A `LinearModel`. It keeps the derivatives of a pass, so an SVRG step costs one gradient."""
+
+    corrected_cost = 1
+
+    def evaluate(self, x: Tree) -> Point:
+        value, grad, derivatives = self.oracle._full_pass(x)
+        return Point(x, _tree.scalar(value, x), grad, derivatives)
+
+    def rows_per_width(self) -> int:
+        features = self.oracle._data[0]
+        return features.shape[1] * self.oracle._rows // max(product_work(features), 1)
+
+    def blank(self, x: Tree) -> Point:
+        return super().blank(x)._replace(derivatives=self.oracle._new_table(x))
+
+    def corrected(self, x: Tree, snapshot: Point, sample: Any) -> Tree:
+        if sample is None:
+            return self.grad(x, None)
+        change = self.oracle._recall(x, snapshot.derivatives, sample, subtract=True)
+        return _tree.add_scaled(snapshot.grad, 1, change)
+
+    def pack(self, x: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
+        kernel, bias = self.oracle._split(x)
+        width = len(kernel)
+        matrix = kernel.reshape(width, -1)
+        if bias is not None:
+            matrix = jnp.concat([matrix, bias.reshape(1, -1)])
+
+        def unpack(matrix: jax.Array) -> Tree:
+            parts = self.oracle._join(x, matrix[:width].reshape(kernel.shape), matrix[-1])
+            return _tree.cast_like(parts, x)
+
+        return matrix, unpack
+
+
+def is_finite_sum(oracle: Any) -> bool:
+    return bool(size_of(oracle)) and hasattr(oracle, "full_grad") and hasattr(oracle, "full_value")
+
+
+def source_of(oracle: Any, key: jax.Array) -> Source:
+    if isinstance(oracle, RowOracle):
+        return (Linear if isinstance(oracle, LinearModel) else Rows)(oracle, key)
+    return (Source if is_finite_sum(oracle) else Stream)(oracle, key)
