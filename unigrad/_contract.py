@@ -6,13 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from unigrad import _checks, _tree
-from unigrad._control import select
+from unigrad._control import compiled_once, select
 from unigrad._tree import Tree
 
-MOST_SAMPLES = 2**30  # for one update, so that counts within it fit an int32
+MOST_SAMPLES = np.int32(2**30)  # for one update, so that counts within it fit an int32
 
 
 @dataclasses.dataclass
@@ -22,12 +23,13 @@ class Handoff:
     Attributes:
         prox: The ψ to use in place of the method's own.
         samples_left: A bound for methods that choose their own number of samples.
-        heard: The ψ that each proximal method was built with, noted while it is traced.
+        heard: The ψ that each proximal method was built with, and whether it saw only some
+            of the parameters, noted while it is traced.
     """
 
     prox: Any
     samples_left: Any = MOST_SAMPLES
-    heard: list[Any] = dataclasses.field(default_factory=list)
+    heard: list[tuple[Any, bool]] = dataclasses.field(default_factory=list)
 
 
 def is_masked(params: Tree) -> bool:
@@ -53,10 +55,13 @@ def guard(finite: jax.Array, updates: Tree) -> Tree:
     return jax.tree.map(lambda u: jnp.where(finite, u, jnp.nan).astype(u.dtype), updates)
 
 
+def _is_narrow(params: Tree) -> bool:
+    return any(jnp.result_type(x).itemsize < 4 for x in jax.tree.leaves(params))
+
+
 def new_remainder(params: Tree) -> Tree:
     """Room for what 16-bit parameters round away; a single unused zero for wider ones."""
-    narrow = any(jnp.result_type(x).itemsize < 4 for x in jax.tree.leaves(params))
-    return _tree.wide_zeros(params) if narrow else jnp.zeros((), jnp.float32)
+    return _tree.wide_zeros(params) if _is_narrow(params) else jnp.zeros((), jnp.float32)
 
 
 def transformation(
@@ -76,7 +81,7 @@ def transformation(
             whether every gradient and value that it used was finite. All are float32 at least.
         prox: The method's own ψ.
         needs: The keywords of `update` that must be given.
-        accepts: The optional ones.
+        accepts: The optional ones, which are positive numbers.
         draws: Whether the method draws its own samples. It is then told the `most` it may.
     """
 
@@ -96,7 +101,10 @@ def transformation(
         if "oracle" in needs:
             check_oracle_call(params, **keywords)
         _checks.given(params=params, **keywords)
-        keywords |= {name: extra.get(name) for name in accepts}
+        for name in accepts:
+            keywords[name] = extra.get(name)
+            if keywords[name] is not None:
+                _checks.positive(name, keywords[name])
         if not jax.tree.leaves(params):
             return updates, state
         psi, most = prox, MOST_SAMPLES
@@ -105,8 +113,11 @@ def transformation(
             psi, most = handoff.prox, handoff.samples_left
         if draws:
             keywords["most"] = most
+        return move(updates, state, params, psi, keywords)
 
-        compensated = any(jnp.result_type(x).itemsize < 4 for x in jax.tree.leaves(params))
+    @compiled_once
+    def move(updates: Tree, state: Any, params: Tree, psi: Any, keywords: Any) -> tuple[Tree, Any]:
+        compensated = _is_narrow(params)
         held = _tree.widen(params)
         x = optax.tree.add(held, state.remainder) if compensated else held
         g = _tree.wide_zeros(x) if updates is None else _tree.cast_like(updates, x)

@@ -1,10 +1,13 @@
-"""Branches that stay branches under `vmap`."""
+"""Control flow that stays cheap under `vmap`, and outside `jit`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+
+from unigrad._checks import is_concrete
 
 T = TypeVar("T")
 
@@ -34,3 +37,27 @@ def when(flag: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
     return jax.lax.cond(
         any_lane(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise
     )
+
+
+@jax.jit
+def _probe() -> jax.Array:
+    return jnp.zeros(())
+
+
+def is_tracing(args: Any) -> bool:
+    """Whether the caller is inside a transformation, even one that `args` do not depend on."""
+    return not (is_concrete(args) and is_concrete(_probe()))
+
+
+def compiled_once(fn: Callable[..., T], **options: Any) -> Callable[..., T]:
+    """`fn`, under `jit` for eager callers: its loops and branches would compile on every call."""
+    jitted = jax.jit(fn, **options)
+
+    @functools.wraps(fn)
+    def call(*args: Any, **keywords: Any) -> T:
+        leaves = jax.tree.leaves((args[options.get("static_argnums", -1) + 1 :], keywords))
+        # A Python int may be the `size` of a user's oracle, which must not be traced.
+        traceable = all(isinstance(x, float) or hasattr(x, "dtype") for x in leaves)
+        return (jitted if traceable and not is_tracing(leaves) else fn)(*args, **keywords)
+
+    return call

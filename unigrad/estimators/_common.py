@@ -7,6 +7,7 @@ import optax
 
 from unigrad import _checks, _tree
 from unigrad._contract import check_oracle_call, guard
+from unigrad._control import compiled_once
 from unigrad._tree import Tree
 from unigrad.oracles._losses import batch_length
 from unigrad.oracles.protocol import require_finite_sum
@@ -23,6 +24,8 @@ def batches_in_a_pass(oracle: Any, sample: Any) -> int:
 
 def estimator(init: Any, estimate: Any) -> optax.GradientTransformationExtraArgs:
     """Makes an Optax transformation of `estimate(g, state, x, oracle, sample)`."""
+
+    estimate = compiled_once(estimate)
 
     def init_fn(params: Tree) -> Any:
         _checks.real_params(params)

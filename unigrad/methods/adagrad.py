@@ -106,7 +106,6 @@ def sc_adagrad(
 
     def step(g: Tree, state: AdaGradState, x: Tree, psi: Prox, strong_convexity: Scalar) -> Any:
         modulus = usual if strong_convexity is None else strong_convexity
-        _checks.positive("strong_convexity", modulus)
         total = state.total + _tree.scalar(modulus, x)
         following = psi.step(x, g, total)
         return following, state.advanced(following, total, 1 / total), _tree.all_finite((g, total))

@@ -8,7 +8,7 @@ import optax
 
 from unigrad import _checks, _counters, _tree
 from unigrad._contract import transformation
-from unigrad._control import select
+from unigrad._control import compiled_once, select
 from unigrad._tree import Scalar, Tree
 from unigrad.methods._weights import WeightSum, bounded_ratio
 from unigrad.oracles._sampling import mean_gradient
@@ -71,12 +71,12 @@ def adaptive_estimate(
     """
     _checks.count("budget", budget)
     _checks.positive("sample_factor", sample_factor)
-    return _estimate(oracle, _tree.widen(params), _checks.key_data(key), budget, sample_factor)
+    x, limit = _tree.widen(params), jnp.asarray(budget, jnp.int32)
+    return _estimate(oracle, x, _checks.key_data(key), limit, sample_factor)
 
 
-def _estimate(oracle: Any, x: Tree, key: jax.Array, budget: Any, sample_factor: Scalar) -> Any:
-    limit = jnp.asarray(budget, jnp.int32)
-
+@compiled_once
+def _estimate(oracle: Any, x: Tree, key: jax.Array, limit: jax.Array, sample_factor: Scalar) -> Any:
     def double(carry: Any) -> Any:
         mean, drawn, _ = carry
         more = jnp.minimum(drawn + 1, limit - drawn)  # τ; 2^i is one more than all before it

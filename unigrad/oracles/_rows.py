@@ -1,6 +1,7 @@
 """What `FiniteSum` and `LinearModel` share: weighted rows, on one device or many."""
 
 import copy
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ import optax
 from jax.sharding import PartitionSpec
 
 from unigrad import _checks, _tree
+from unigrad._control import compiled_once
 from unigrad._tree import Tree
 from unigrad.oracles._arrays import as_weights
 from unigrad.oracles._losses import Loss, check_callable
@@ -72,15 +74,15 @@ class RowOracle:
 
     def value(self, params: Tree, sample: Any) -> jax.Array:
         """The mean loss on the rows in `sample`, each times its weight over the mean weight."""
-        return self._on_shards(type(self)._value, _as_floats(params), self._checked(sample))
+        return _on_all_rows(type(self)._value, self, _as_floats(params), self._checked(sample))
 
     def grad(self, params: Tree, sample: Any) -> Tree:
         """The gradient of `value`."""
-        return self._on_shards(type(self)._grad, _as_floats(params), self._checked(sample))
+        return _on_all_rows(type(self)._grad, self, _as_floats(params), self._checked(sample))
 
     def full_value(self, params: Tree) -> jax.Array:
         """f(params), on all rows."""
-        return self._on_shards(type(self)._full_value, _as_floats(params))
+        return _on_all_rows(type(self)._full_value, self, _as_floats(params))
 
     def full_grad(self, params: Tree) -> Tree:
         """∇f(params), on all rows, a chunk at a time."""
@@ -88,7 +90,7 @@ class RowOracle:
 
     def _full_value_and_grad(self, params: Tree) -> tuple[jax.Array, Tree]:
         params = _as_floats(params)
-        value, grad = self._on_shards(lambda shard, x: shard._full_pass(x)[:2], params)
+        value, grad = _on_all_rows(_value_and_grad, self, params)
         return value, _tree.cast_like(grad, params)
 
     # What a subclass defines. `factors` multiply the rows' losses: one number, or one a row.
@@ -246,6 +248,15 @@ class RowOracle:
         return value, grad, kept
 
 
+@functools.partial(compiled_once, static_argnums=0)
+def _on_all_rows(fn: Callable[..., Any], oracle: RowOracle, *args: Any) -> Any:
+    return oracle._on_shards(fn, *args)
+
+
+def _value_and_grad(shard: RowOracle, params: Tree) -> Any:
+    return shard._full_pass(params)[:2]
+
+
 def take_rows(array: jax.Array, rows: jax.Array) -> jax.Array:
     return array.at[rows].get(mode="clip", wrap_negative_indices=False)
 
@@ -262,8 +273,13 @@ def weigh(factors: Any, values: jax.Array) -> jax.Array:
 def _on_device(array: Any) -> jax.Array:
     if isinstance(array, jax.Array):
         return array
-    # The copy keeps a later change to the user's array from reaching a problem that aliases it.
-    return jax.device_put(array, may_alias=False)
+    placed = jax.device_put(array).block_until_ready()
+    # On a CPU it may share the user's memory, and a later change there would reach the problem.
+    return (
+        jnp.copy(placed).block_until_ready()
+        if placed.unsafe_buffer_pointer() == array.ctypes.data
+        else placed
+    )
 
 
 def _as_floats(params: Tree) -> Tree:

@@ -87,7 +87,9 @@ def mean_gradient(
     def extend(mean: Tree, first: jax.Array, pieces: jax.Array, length: int) -> Tree:
         def add(piece: jax.Array, mean: Tree) -> Tree:
             start = first + piece * length
-            return _tree.mix(mean, gradient(start, length), length / (start + length))
+            return _tree.mix(
+                mean, gradient(start, length), length / _tree.scalar(start + length, mean)
+            )
 
         return jax.lax.fori_loop(jnp.zeros_like(pieces), pieces, add, mean)
 

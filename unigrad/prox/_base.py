@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from unigrad import _tree
+from unigrad._control import compiled_once
 from unigrad._tree import Scalar, Tree
 
 
@@ -24,6 +25,7 @@ class Prox:
         [0.5 0. ]
     """
 
+    @compiled_once
     def value(self, params: Tree) -> jax.Array:
         """ψ(params); infinite outside a constraint by more than rounding."""
         x = _tree.widen(params)
@@ -31,6 +33,7 @@ class Prox:
         slack = max(2 * eps, 64 * float(jnp.finfo(_tree.wide_dtype(x)).eps))
         return jnp.where(self._contains(x, slack), self._penalty(x), jnp.inf)
 
+    @compiled_once
     def step(self, params: Tree, grads: Tree, coefficient: Scalar, metric: Tree = None) -> Tree:
         """The y that minimises ⟨g, y⟩ + ψ(y) + M/2·‖y − x‖², with ‖z‖² = Σ metric·z².
 

@@ -155,7 +155,8 @@ class Projection(ConvexSet):
 
     def _extreme(self, x: Tree, g: Tree) -> Tree:
         """Minimises ⟨g, y⟩: projected steps of doubling length have it as their fixed point."""
-        direction = jax.tree.map(lambda a, unit=nonzero(_tree.norm(g)): a / unit, g)
+        unit = nonzero(_tree.norm(g))
+        direction = jax.tree.map(lambda a: a / unit, g)
         start = self._project(x)
         eps = jnp.finfo(_tree.wide_dtype(x)).eps
 

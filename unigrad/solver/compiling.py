@@ -5,9 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
-from unigrad import _checks
+from unigrad._control import is_tracing
 
 # Where XLA still has its older CPU emitters, they compile these programs in half the time.
 _QUICK_TO_COMPILE = ("xla_cpu_use_fusion_emitters", False)
@@ -46,13 +45,3 @@ def _is_known(option: tuple[str, Any]) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
-
-
-@jax.jit
-def _probe() -> jax.Array:
-    return jnp.zeros(())
-
-
-def is_tracing(args: Any) -> bool:
-    """Whether the caller is inside a transformation, even one that `args` do not depend on."""
-    return not (_checks.is_concrete(args) and _checks.is_concrete(_probe()))

@@ -68,7 +68,7 @@ class Gauge:
         return Metric.of(curvature.astype(_tree.wide_dtype(x)))
 
     def _curvature(self, point: Point, stream: jax.Array, thorough: jax.Array) -> jax.Array:
-        source, (packed, unpack) = self.source, self.source.pack(point.params)
+        source, unpack = self.source, self.source.pack(point.params)[1]
         sample = source.batches(stream, self.rows)(0)
         kinks = self._from_slopes(point, stream)
 

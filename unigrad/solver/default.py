@@ -102,7 +102,7 @@ class DefaultSolve(Solve):
         return hopeless | ~jnp.isfinite(value)
 
     def _metric_is_due(self, state: SolverState) -> jax.Array:
-        """A new metric forces a restart, so it waits for one. It gets rarer as the solve settles."""
+        """A new metric forces a restart, so it waits for one. It gets rarer as time goes on."""
         since = state.passes - state.measured.passes
         spacing = jnp.maximum(self.gauge.effort, 0.3 * state.passes)
         watch = state.watch

@@ -20,7 +20,7 @@ HISTORY_LENGTH = 1024
 
 
 class Measurement(NamedTuple):
-    """The metric, the passes and the least F when it was measured, and whether that was done in full."""
+    """The metric; the passes and the least F when it was measured; and whether in full."""
 
     metric: Metric
     passes: jax.Array

@@ -10,15 +10,17 @@ import numpy as np
 import optax
 
 from unigrad import _checks, _tree
+from unigrad._control import is_tracing
 from unigrad._tree import Scalar, Tree
 from unigrad.oracles._arrays import as_arrays
+from unigrad.oracles._rows import RowOracle
+from unigrad.oracles.expectation import Expectation
 from unigrad.oracles.protocol import Oracle
 from unigrad.prox._base import Prox, Zero, as_prox
 from unigrad.solver import driver, programs
-from unigrad.solver.compiling import is_tracing
 from unigrad.solver.loop import SolverState
 from unigrad.solver.result import Result
-from unigrad.solver.sources import Function, is_finite_sum
+from unigrad.solver.sources import Function, OwnOracle, is_finite_sum
 from unigrad.solver.stopping import default_tolerance
 
 _SAMPLES = 1_000_000
@@ -117,7 +119,7 @@ def _as_oracle(problem: Any) -> Any:
                 f"`problem` is a {type(problem).__name__}, which is not a pytree. Make it a "
                 "NamedTuple, or register it with jax.tree_util.register_dataclass."
             )
-        return problem
+        return problem if isinstance(problem, RowOracle | Expectation) else OwnOracle(problem)
     if not callable(problem):
         raise TypeError(
             f"`problem` must be a function of the parameters or an oracle such as "

@@ -71,7 +71,7 @@ def begin(plan: Plan, oracle: Any, psi: Prox, x: Tree, key: jax.Array, budget: A
 
 @Program
 def resume(plan: Plan, oracle: Any, psi: Prox, state: SolverState, budget: Any) -> SolverState:
-    """`state` with more budget; or a fresh start from its best point, if the problem has changed."""
+    """`state` with more budget; or, if the problem has changed, a fresh start from its best."""
 
     def local(oracle: Any, state: SolverState, psi: Prox, budget: Any) -> Any:
         watch = state.watch

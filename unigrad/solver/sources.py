@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from unigrad import _tree
@@ -57,6 +58,29 @@ class Function:
 
     def grad(self, params: Tree, sample: Any) -> Tree:
         return self.full_grad(params)
+
+
+@jax.tree_util.register_pytree_node_class
+class OwnOracle:
+    """A user's oracle, with only its arrays and floats traced: `size` has to stay an int."""
+
+    def __init__(self, oracle: Any) -> None:
+        self._oracle = oracle
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.__dict__.get("_oracle"), name)
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        leaves, structure = jax.tree.flatten(self._oracle)
+        fixed = tuple(
+            x if isinstance(x, int | np.integer | str) or callable(x) else None for x in leaves
+        )
+        return [x for x, f in zip(leaves, fixed, strict=True) if f is None], (structure, fixed)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, children: Any) -> "OwnOracle":
+        traced = iter(children)
+        return cls(static[0].unflatten(next(traced) if f is None else f for f in static[1]))
 
 
 class Source:
