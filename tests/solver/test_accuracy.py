@@ -48,6 +48,8 @@ def test_converged_is_never_claimed_too_early(x64, kind, dtype, spec):
     for twist in TWISTS:
         c = case(*spec.split(), twist, 3)
         for passes in (8, 30, 1000):
-            result = ug.minimize(c.oracle(kind, dtype), c.start.astype(dtype), prox=c.prox(), max_passes=passes)
+            result = ug.minimize(
+                c.oracle(kind, dtype), c.start.astype(dtype), prox=c.prox(), max_passes=passes
+            )
             assert result.passes <= passes
             assert not result.converged or c.error(result.params) <= 1e-4, (twist, result)

@@ -10,7 +10,11 @@ from tests.helpers import assert_close, regression, ridge_solution
 from unigrad import Status
 
 X, Y = (a.astype(np.float32) for a in regression(200, 4))
-PROBLEM, ZEROS, KEY = ug.LinearModel(optax.l2_loss, X, Y), np.zeros(4, np.float32), jax.random.key(1)
+PROBLEM, ZEROS, KEY = (
+    ug.LinearModel(optax.l2_loss, X, Y),
+    np.zeros(4, np.float32),
+    jax.random.key(1),
+)
 RIDGE, SOLUTION = ug.prox.ridge(0.5), ridge_solution(X, Y, 0.5)
 
 
@@ -29,7 +33,9 @@ RIDGE, SOLUTION = ug.prox.ridge(0.5), ridge_solution(X, Y, 0.5)
 def test_methods_solve_the_whole_objective(method, prox, converges):
     result = ug.minimize(PROBLEM, ZEROS, prox=prox, method=method)
     is_ours = "gap" in ug.diagnostics(result.state.method.opt_state) or prox is not None
-    assert_close(result.params, SOLUTION if is_ours else ridge_solution(X, Y, 0), 3e-3 if converges else 5e-2)
+    assert_close(
+        result.params, SOLUTION if is_ours else ridge_solution(X, Y, 0), 3e-3 if converges else 5e-2
+    )
     assert result.converged or not converges
     assert result.passes <= 1000
     assert max(leaf.size for leaf in jax.tree.leaves(result.state.method)) <= 200  # no n × d table

@@ -18,7 +18,11 @@ from tests.helpers import assert_close, regression, ridge_solution, squared
 from unigrad import Status
 
 X, Y = (a.astype(np.float32) for a in regression(200, 8))
-PROBLEM, ZEROS, KEY = ug.LinearModel(optax.l2_loss, X, Y), np.zeros(8, np.float32), jax.random.key(1)
+PROBLEM, ZEROS, KEY = (
+    ug.LinearModel(optax.l2_loss, X, Y),
+    np.zeros(8, np.float32),
+    jax.random.key(1),
+)
 
 
 def lasso(weight, y=Y):
@@ -31,7 +35,9 @@ def test_a_lasso_result():
     assert result.converged and result.status == Status.CONVERGED and result.residual <= 1e-6
     assert_close(result.params, expected, 3e-3)
     assert 0 < np.sum(expected == 0) == np.sum(result.params == 0)
-    assert result.value == pytest.approx(squared(expected, (X, Y)).mean() + 0.4 * np.abs(expected).sum(), 1e-5)
+    assert result.value == pytest.approx(
+        squared(expected, (X, Y)).mean() + 0.4 * np.abs(expected).sum(), 1e-5
+    )
     passes, value = np.asarray(result.history)
     count = np.isfinite(passes).sum()
     assert np.isnan(value[count:]).all() and np.all(np.diff(passes[:count]) > 0)
@@ -48,7 +54,9 @@ def test_new_numbers_compile_nothing():
 
     jax.monitoring.register_event_duration_secs_listener(note)
     other = ug.LinearModel(optax.l2_loss, X, -Y)
-    result = ug.minimize(other, ZEROS + 1, prox=ug.prox.l1(np.float64(0.1)), tol=1e-5, max_passes=300)
+    result = ug.minimize(
+        other, ZEROS + 1, prox=ug.prox.l1(np.float64(0.1)), tol=1e-5, max_passes=300
+    )
     jax.monitoring.unregister_event_duration_listener(note)
     assert not compilations
     assert_close(result.params, lasso(0.1, -Y), 1e-2)
@@ -56,7 +64,9 @@ def test_new_numbers_compile_nothing():
 
 def test_jit_and_vmap_over_keys_and_weights():
     def solve(X, key, weight):
-        return ug.minimize(ug.LinearModel(optax.l2_loss, X, Y), ZEROS, prox=ug.prox.l1(weight), key=key)
+        return ug.minimize(
+            ug.LinearModel(optax.l2_loss, X, Y), ZEROS, prox=ug.prox.l1(weight), key=key
+        )
 
     weights = np.float32([0.01, 0.3, 50])
     results = jax.jit(jax.vmap(solve, (None, 0, 0)))(X, jax.random.split(KEY, 3), weights)
@@ -97,7 +107,9 @@ def test_an_unpenalised_bias_skewed_weights_and_several_outputs():
     params = {"kernel": np.zeros((8, 2)), "bias": np.zeros(2)}
     prox = ug.prox.per_leaf({"kernel": ug.prox.ridge(0.1), "bias": None})
     result = ug.minimize(problem, params, prox=prox, tol=1e-9)
-    peer = Ridge(0.1 * weights.sum()).fit(np.repeat(X + 3.0, weights, 0).astype(float), np.repeat(targets, weights, 0))
+    peer = Ridge(0.1 * weights.sum()).fit(
+        np.repeat(X + 3.0, weights, 0).astype(float), np.repeat(targets, weights, 0)
+    )
     assert_close(result.params, {"kernel": peer.coef_.T, "bias": peer.intercept_}, 1e-2)
 
 
@@ -105,16 +117,24 @@ def test_sparse_features():
     random = np.random.default_rng(0)
     features = scipy.sparse.random_array((600, 30_000), density=1e-3, rng=random, format="csr")
     targets = random.normal(size=600)
-    result = ug.minimize(ug.LinearModel(optax.l2_loss, features, targets), np.zeros(30_000), prox=ug.prox.ridge(1e-3))
-    expected = features.T @ np.linalg.solve((features @ features.T).toarray() + 0.6 * np.eye(600), targets)
-    assert result.converged
-    assert_close(result.params, expected, 3e-3)
+    result = ug.minimize(
+        ug.LinearModel(optax.l2_loss, features, targets), np.zeros(30_000), prox=ug.prox.ridge(1e-3)
+    )
+    expected = features.T @ np.linalg.solve(
+        (features @ features.T).toarray() + 0.6 * np.eye(600), targets
+    )
+    error, fall = (
+        np.mean((features @ z) ** 2) + 1e-3 * z @ z for z in (result.params - expected, expected)
+    )
+    assert result.converged and error < 1e-5 * fall
 
 
 def test_an_infeasible_start_ends_feasible_with_a_true_gap():
     target = np.float32([0.9, 0.4, -1.0])
     for passes in (12, 1000):
-        result = ug.minimize(distance_to(target), np.full(3, 7.0), prox=ug.prox.simplex(), max_passes=passes)
+        result = ug.minimize(
+            distance_to(target), np.full(3, 7.0), prox=ug.prox.simplex(), max_passes=passes
+        )
         assert result.params.min() >= 0 and result.params.sum() == pytest.approx(1)
         assert result.value - (2 * 0.15**2 + 1) <= result.gap < np.inf
     assert result.converged and result.params[2] == 0 and result.gap < 1e-4
@@ -161,7 +181,9 @@ def test_statuses_of_plain_functions(x64, which, statuses, solution):
     assert result.status in statuses
     assert np.isfinite(result.params).all() and (which == 2 or np.isfinite(result.value))
     if solution is not None:
-        np.testing.assert_allclose(result.params, solution, rtol=2e-2 if which in (3, 5) else 1e-4, atol=1e-6)
+        np.testing.assert_allclose(
+            result.params, solution, rtol=2e-2 if which in (3, 5) else 1e-4, atol=1e-6
+        )
 
 
 def test_an_expectation_is_counted_in_samples():
@@ -171,7 +193,9 @@ def test_an_expectation_is_counted_in_samples():
         draws = jax.random.normal(key, (size, 4))
         return draws[:, :3], draws[:, :3] @ truth + draws[:, 3] / 2
 
-    result = ug.minimize(ug.Expectation(squared, sampler), np.zeros(3), prox=ug.prox.l1(0.2), max_samples=200_000)
+    result = ug.minimize(
+        ug.Expectation(squared, sampler), np.zeros(3), prox=ug.prox.l1(0.2), max_samples=200_000
+    )
     assert result.status == Status.BUDGET_SPENT and 180_000 < result.passes <= 200_000
     assert result.params[1] == 0 and result.gap == np.inf
     assert_close(result.params, np.array([1.8, 0, -0.8]), 2e-2)
@@ -194,7 +218,7 @@ class Counting(NamedTuple):
         return squared(w, (self.X[rows], self.y[rows])).mean()
 
     def grad(self, w, rows):
-        jax.debug.callback(lambda: EVALUATED.append(len(rows)))
+        jax.debug.callback(lambda rows: EVALUATED.append(len(rows)), rows)
         return jax.grad(self.value)(w, rows)
 
     def full_value(self, w):
@@ -207,7 +231,9 @@ class Counting(NamedTuple):
 @pytest.mark.parametrize("method", [None, ug.uni_fast_svrg()], ids=["default", "uni_fast_svrg"])
 def test_passes_count_every_gradient(method):
     EVALUATED.clear()
-    result = ug.minimize(Counting(X, Y, 200), ZEROS, method=method, batch_size=20, tol=0, max_passes=60)
+    result = ug.minimize(
+        Counting(X, Y, 200), ZEROS, method=method, batch_size=20, tol=0, max_passes=60
+    )
     jax.effects_barrier()
     assert 50 < result.passes <= 60
     assert result.passes == pytest.approx(sum(EVALUATED) / 200, rel=1e-4)

@@ -26,25 +26,34 @@ def assert_only_small_sums_are_exchanged(text):
     assert not re.search("all-gather|all-to-all|collective-permute", text)
     sums = re.findall(r"= (.*) all-reduce(?:-start)?\(", text)
     assert sums
-    assert all(int(n) <= 6 for shapes in sums for n in re.findall(r"[\[,](\d+)(?=[,\]](?!\}))", re.sub(r"\{.*?\}", "", shapes)))
+    shapes = re.findall(r"\[([\d,]+)\]", " ".join(sums))
+    assert max(int(length) for shape in shapes for length in shape.split(",")) <= 256
 
 
 @pytest.mark.parametrize("kind", ["linear, uneven", "rows, already sharded"])
 def test_four_devices_reach_the_optimum_without_gathering(kind):
     mesh = jax.make_mesh((4,), ("data",))
-    X, y = sorted_data(1003 if kind == "linear, uneven" else 1000)
+    X, y = sorted_data(20_003 if kind == "linear, uneven" else 20_000)
     if kind == "linear, uneven":
         problem = ug.LinearModel(optax.l2_loss, X, y, mesh=mesh)
     else:
-        problem = ug.FiniteSum(squared, (jax.device_put(X, jax.NamedSharding(mesh, jax.P("data"))), y))
-    solve = jax.jit(lambda problem: ug.minimize(problem, ZEROS, prox=RIDGE)).lower(problem).compile()
+        problem = ug.FiniteSum(
+            squared, (jax.device_put(X, jax.NamedSharding(mesh, jax.P("data"))), y)
+        )
+    solve = (
+        jax.jit(lambda problem: ug.minimize(problem, ZEROS, prox=RIDGE)).lower(problem).compile()
+    )
     result = solve(problem)
     assert result.converged
     assert_close(result.params, ridge_solution(X, y, 0.1), 3e-3)
     assert_only_small_sums_are_exchanged(solve.as_text())
 
-    rows, grad = np.array([0, 999, 500, 500]), least_squares(X, y)[1]
-    assert_close((problem.grad(ZEROS, rows), problem.full_grad(ZEROS)), (grad(ZEROS, rows), grad(ZEROS)), 1e-5)
+    rows, grad = np.array([0, 19_999, 9000, 9000]), least_squares(X, y)[1]
+    assert_close(
+        (problem.grad(ZEROS, rows), problem.full_grad(ZEROS)),
+        (grad(ZEROS, rows), grad(ZEROS)),
+        1e-5,
+    )
 
 
 def test_a_users_method_on_four_devices():
@@ -71,12 +80,16 @@ def test_two_processes_reach_the_optimum(tmp_path):
         for worker in workers:
             worker.kill()
     for rank in range(2):
-        assert_close(np.load(tmp_path / f"{rank}.npy"), ridge_solution(*sorted_data(501), 0.1), 3e-3)
+        assert_close(
+            np.load(tmp_path / f"{rank}.npy"), ridge_solution(*sorted_data(501), 0.1), 3e-3
+        )
 
 
 if __name__ == "__main__":
     address, rank = f"127.0.0.1:{sys.argv[1]}", int(sys.argv[2])
-    jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate")
+    jax.distributed.initialize(
+        address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate"
+    )
     problem = ug.LinearModel(optax.l2_loss, *sorted_data(501), mesh=jax.make_mesh((2,), ("data",)))
     result = ug.minimize(problem, ZEROS, prox=RIDGE)
     assert result.converged

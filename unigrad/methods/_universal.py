@@ -40,6 +40,10 @@ class Walk(NamedTuple):
         return {"coefficient": coefficient, "step_size": a / coefficient, "diameter": diameter}
 
 
+# The diameter that SGD assumes for a distance r. With the whole 2r, noise alone keeps r growing.
+SGD_STRETCH = 1.5
+
+
 @dataclasses.dataclass(frozen=True)
 class Stepper:
     """A rule in a geometry.

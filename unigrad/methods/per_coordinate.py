@@ -9,7 +9,7 @@ import optax
 from unigrad import _tree
 from unigrad._contract import transformation
 from unigrad._tree import Tree, nonzero
-from unigrad.methods._universal import first_distance, late_share
+from unigrad.methods._universal import SGD_STRETCH, first_distance, late_share
 from unigrad.prox._base import Prox
 from unigrad.prox._geometry import Geometry
 
@@ -31,7 +31,7 @@ class PerCoordinateState(NamedTuple):
     def report(self) -> dict[str, jax.Array]:
         size = max(optax.tree.size(self.roots), 1)
         typical = _tree.total(self.roots) / size
-        step_size = 2 * self.distance / size**0.5 / nonzero(typical)
+        step_size = SGD_STRETCH * self.distance / size**0.5 / nonzero(typical)
         return {"count": self.count, "step_size": step_size, "diameter": self.distance}
 
 
@@ -42,8 +42,8 @@ def per_coordinate_sgd(prox: Prox) -> optax.GradientTransformationExtraArgs:
 
     def step(g: Tree, state: PerCoordinateState, x: Tree, psi: Prox) -> Any:
         roots = jax.tree.map(jnp.hypot, state.roots, optax.tree.sub(g, state.gradient))
-        # Each coordinate gets an equal part of the diameter 2r, and moves no farther than that.
-        part = 2 * state.distance / optax.tree.size(x) ** 0.5
+        # Each coordinate gets an equal part of the diameter, and moves no farther than that.
+        part = SGD_STRETCH * state.distance / optax.tree.size(x) ** 0.5
         following = psi.step(
             x, g, 1 / part, jax.tree.map(jnp.maximum, roots, jax.tree.map(jnp.abs, g))
         )

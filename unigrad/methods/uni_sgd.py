@@ -10,13 +10,10 @@ from unigrad import _tree
 from unigrad._contract import transformation
 from unigrad._control import select
 from unigrad._tree import Scalar, Tree
-from unigrad.methods._universal import Settings, Walk, late_share
+from unigrad.methods._universal import SGD_STRETCH, Settings, Walk, late_share
 from unigrad.methods.per_coordinate import per_coordinate_sgd
 from unigrad.prox._base import Prox
 from unigrad.rules import Rule
-
-# A ball of radius r has diameter 2r. With all of that, noise alone would keep r growing.
-_STRETCH = 1.5
 
 
 class UniSgdState(NamedTuple):
@@ -85,7 +82,7 @@ def uni_sgd(
         return UniSgdState(jnp.zeros((), jnp.int32), settings.start(x), x)
 
     def step(g: Tree, state: UniSgdState, x: Tree, psi: Prox) -> Any:
-        stepper = settings.stepper(state.walk.anchor, psi, _STRETCH if diameter is None else 1)
+        stepper = settings.stepper(state.walk.anchor, psi, SGD_STRETCH if diameter is None else 1)
         observed = stepper.observe(state.walk, g)  # line 4, of the iteration before
         following, walk = stepper.step(select(state.count > 0, observed, state.walk), x, g)  # 3
         count = optax.safe_increment(state.count)

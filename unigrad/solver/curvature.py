@@ -56,7 +56,7 @@ class Gauge:
         self.cost = self.effort = self.rough_cost + self.products * self.rows / source.size
 
     def blank(self, x: Tree) -> Metric:
-        return Metric.identity(self.source.pack(x)[0], dense=self.dense)
+        return Metric.identity(self.source.pack(x)[0], dense=self.dense)._replace(origin=x)
 
     def measure(self, old: Metric, point: Point, stream: jax.Array, thorough: jax.Array) -> Metric:
         return self._with_ridge(self._curvature(point, stream, thorough), point.params)
@@ -65,7 +65,7 @@ class Gauge:
         if self.ridge is not None:
             weights = self.source.pack(jax.tree.map(jnp.full_like, x, self.ridge))[0].mean(axis=1)
             curvature += jnp.diag(weights) if self.dense else weights
-        return Metric.of(curvature.astype(_tree.wide_dtype(x)))
+        return Metric.of(curvature.astype(self.dtype))._replace(origin=x)
 
     def _curvature(self, point: Point, stream: jax.Array, thorough: jax.Array) -> jax.Array:
         source, unpack = self.source, self.source.pack(point.params)[1]
@@ -99,8 +99,10 @@ class Gauge:
         else:
             hessian = jax.lax.fori_loop(0, jnp.where(thorough, _SWEEPS, 0), sweep, kinks)
             flat = hessian <= 0
-        if source.exact and source.size == 1:  # one slope says little: use it only as a last resort
-            return hessian + jnp.where(flat, kinks, 0)
+        if source.exact and source.size == 1:
+            # One slope cannot tell scales apart: where it is all there is, all get the same.
+            squares = jnp.diagonal(kinks) if self.dense else kinks
+            return hessian + jnp.where(flat, jnp.sum(squares), _KINK_SHARE * kinks)
         return hessian + jnp.where(thorough, _KINK_SHARE, 1) * kinks
 
     def _from_slopes(self, point: Point, stream: jax.Array) -> jax.Array:
@@ -118,8 +120,6 @@ class Gauge:
         mean = jnp.mean(slopes, axis=0)
         slopes = mean + math.sqrt(self.group) * (slopes - mean)  # a row's spread, from a group's
         squares = jnp.sum(slopes**2, axis=0)
-        if self.groups == 1:
-            squares = jnp.full_like(squares, jnp.sum(squares))
         if not self.dense:
             return squares
         # The sample may have missed a rare feature, or span too few directions.
@@ -155,7 +155,7 @@ class LinearGauge(Gauge):
         squares = oracle._total(_matrices.column_squares(features, factors))
         leverage = _matrices.row_squares(features, 1 / nonzero(squares)) + 1
         urn = Draw(jnp.zeros(oracle._rows, jnp.int32), jnp.zeros(oracle._rows, dtype))
-        return super().blank(x)._replace(leverage=leverage.astype(dtype), urn=urn, origin=x)
+        return super().blank(x)._replace(leverage=leverage.astype(dtype), urn=urn)
 
     def measure(self, old: Metric, point: Point, stream: jax.Array, thorough: jax.Array) -> Metric:
         oracle, x, salt = self.source.oracle, point.params, self.source.salt(stream)
@@ -179,7 +179,7 @@ class LinearGauge(Gauge):
             curvature = _matrices.column_squares(features, weights)
             curvature = jnp.append(curvature, jnp.sum(weights)) if has_bias else curvature
         metric = self._with_ridge(oracle._total(curvature), x)
-        return metric._replace(leverage=old.leverage, urn=urn, origin=x)
+        return metric._replace(leverage=old.leverage, urn=urn)
 
     def _row_curvatures(self, x: Tree, earlier: Tree, leverage: jax.Array) -> jax.Array:
         """Each row's second derivative, along its slope if there are several outputs."""

@@ -100,10 +100,15 @@ class MethodSolve(Solve):
         seen = None if whole and (isinstance(oracle, RowOracle) or not self.corrects) else sample
 
         @jax.custom_jvp
-        def value_fn(x: Tree) -> jax.Array:
+        def value(x: Tree) -> jax.Array:
             return source.sample_value(x, seen)
 
-        value_fn.defjvp(lambda xs, dxs: (value_fn(*xs), _tree.dot(source.grad(*xs, seen), *dxs)))
+        value.defjvp(lambda xs, dxs: (value(*xs), _tree.dot(source.grad(*xs, seen), *dxs)))
+
+        # Optax's line searches refuse keywords that this function does not name.
+        def value_fn(x: Tree, oracle: Any = None, sample: Any = None, unigrad: Any = None) -> Any:
+            return value(x)
+
         g = _tree.wide_zeros(x) if self.draws else source.grad(x, seen)
         keywords = {"oracle": oracle, "sample": sample, "unigrad": handoff}
         keywords |= {"value": value_fn(x), "grad": g, "value_fn": value_fn}
@@ -164,9 +169,8 @@ class MethodSolve(Solve):
 
     def _check_cost(self, state: SolverState) -> tuple[jax.Array, jax.Array]:
         """Whether the next check measures the metric, and what it costs."""
-        thorough, cost = self.measuring_cost(state)
-        due = (state.passes >= 3 * state.measured.passes) | (thorough & ~state.measured.trusted)
-        return due, self.source.pass_cost + jnp.where(due, cost, 0)
+        due = (state.passes >= 3 * state.measured.passes) | self.metric_is_needed(state)
+        return due, self.source.pass_cost + jnp.where(due, self.measuring_cost(state)[1], 0)
 
     def _check_is_due(self, state: SolverState) -> jax.Array:
         return (state.passes >= state.method.next_check) & (state.method.left <= 0)

@@ -105,15 +105,10 @@ class DefaultSolve(Solve):
         """A new metric forces a restart, so it waits for one. It gets rarer as time goes on."""
         since = state.passes - state.measured.passes
         spacing = jnp.maximum(self.gauge.effort, 0.3 * state.passes)
-        watch = state.watch
-        left_behind = state.measured.value - watch.lowest > 0.01 * (
-            watch.start_value - watch.lowest
-        )
-        due = since >= jnp.where(
-            (state.method.epochs == 0) | left_behind, spacing, 2.5 * spacing + 4
-        )
-        due |= self.measuring_cost(state)[0] & ~state.measured.trusted
-        return due & (state.rounds > 0)
+        lowest, start = state.watch.lowest, state.watch.start_value
+        left_behind = state.measured.value - lowest > 0.01 * (start - lowest)
+        wait = jnp.where((state.method.epochs == 0) | left_behind, spacing, 2.5 * spacing + 4)
+        return ((since >= wait) | self.metric_is_needed(state)) & (state.rounds > 0)
 
     def affords_round(self, state: SolverState) -> jax.Array:
         measuring = jnp.where(self._metric_is_due(state), self.measuring_cost(state)[1], 0)
@@ -126,11 +121,12 @@ class DefaultSolve(Solve):
         landscape = self.landscape(state)
         cycle = state.method
         cycle = select((cycle.epochs == 0) | due, self._restarted(cycle, landscape, old), cycle)
+        distance = cycle.walk.stepsize.diameter
         steps = jnp.where(any_lane(started), self.length, 0)
         x, cycle = self._epoch(cycle, landscape, old, self.source.stream(state.rounds, 0), steps)
         new = self.source.evaluate(select(started, x, old.params))
         watch, found = stopping.check(state.watch, landscape, old, new, tol, state.measured.trusted)
-        cycle, keep = self._reviewed(cycle, landscape, old, new, found)
+        cycle, keep = self._reviewed(cycle, distance, landscape, old, new, found, watch)
         state = state._replace(
             point=select(keep | ~started, new, old),
             method=select(started, cycle, state.method),
@@ -189,32 +185,41 @@ class DefaultSolve(Solve):
         )
 
     def _reviewed(
-        self, cycle: Cycle, landscape: Landscape, old: Point, new: Point, found: stopping.Check
+        self,
+        cycle: Cycle,
+        distance: jax.Array,
+        landscape: Landscape,
+        old: Point,
+        new: Point,
+        found: stopping.Check,
+        watch: stopping.Watch,
     ) -> tuple[Cycle, jax.Array]:
-        """Decides on a restart. Returns the state, and whether to keep the new snapshot."""
+        """Decides on a restart. Returns the state, and whether to keep the new snapshot.
+
+        `distance` is the estimate that the epoch began with.
+        """
         before = stopping.objective(landscape, old)
         noise = stopping.rounding(before)
         loss = found.value - cycle.value - noise  # what the cycle has lost so far
         hoped = cycle.reach * cycle.residual * cycle.residual  # about what it set out to gain
-        overshot = ~found.finite | (loss > hoped)
+        rose = found.value > before + noise
+        undone = found.value - watch.lowest > (watch.start_value - watch.lowest) / 4
+        overshot = ~found.finite | (loss > hoped) | (rose & undone)
         # At a kink F rises by chance, so each cycle that fails gives the next one longer.
         ripe = cycle.epochs >= cycle.patience
         failed = overshot | (ripe & (loss > 0))
         solved = ~failed & (loss <= 0) & (found.residual <= cycle.residual / _RESIDUAL_DROP)
-        restart = failed | solved | (ripe & (found.value > before + noise))
+        restart = failed | solved | (ripe & rose)
 
-        travelled = landscape.distance(new.params, cycle.walk.anchor) / nonzero(cycle.residual)
+        travelled = landscape.distance(new.params, cycle.walk.anchor)
+        shortened = distance / _BACK_OFF ** (1 + ~(loss <= 16 * hoped))
         stepsize = cycle.walk.stepsize
         coefficient = jnp.where(failed, 2 * stepsize.coefficient, stepsize.coefficient)
         stepsize = stepsize._replace(coefficient=jnp.where(overshot, 0, coefficient))
         ended = cycle._replace(
             walk=cycle.walk._replace(stepsize=stepsize),
             epochs=jnp.zeros_like(cycle.epochs),
-            reach=jnp.where(
-                failed,
-                cycle.reach / _BACK_OFF ** (1 + (loss > 16 * hoped) + 2 * ~found.finite),
-                nonzero(travelled),
-            ),
+            reach=nonzero(jnp.where(failed, shortened, travelled) / nonzero(cycle.residual)),
             growth=jnp.where(failed, 1, jnp.where(solved, cycle.growth, 2)),
             patience=jnp.where(
                 found.residual <= cycle.residual / 3,

@@ -145,6 +145,10 @@ class Solve:
         thorough = state.passes + 2 * self.source.pass_cost >= self.gauge.cost
         return thorough, jnp.where(thorough, self.gauge.cost, self.gauge.rough_cost)
 
+    def metric_is_needed(self, state: SolverState) -> jax.Array:
+        """Whether the stopping rule is waiting for a better one."""
+        return state.watch.doubts | (self.measuring_cost(state)[0] & ~state.measured.trusted)
+
     def remeasured(self, state: SolverState, point: Point, due: jax.Array) -> SolverState:
         thorough, cost = self.measuring_cost(state)
         passes = state.passes + jnp.where(due, cost, 0)
@@ -176,6 +180,9 @@ class Solve:
     def finish(self, state: SolverState, tol: jax.Array) -> Result:
         """The result, but for its `state`."""
         x, value, status = self.answer(state)
+        status = jnp.where(
+            state.watch.seems_unbounded() & self.source.exact, Status.NO_MINIMISER, status
+        )
         passes = state.passes
         if self.polishes:
             due = (passes + self.source.pass_cost <= state.budget) & jnp.isfinite(value)

@@ -27,7 +27,7 @@ class Metric(NamedTuple):
         inverse: C⁻¹.
         leverage: For a linear model, each row's squared norm once the features are scaled.
         urn: For a linear model, the rows to draw batches from.
-        origin: For a linear model, the point where all this was measured.
+        origin: The point where all this was measured.
     """
 
     scale: jax.Array

@@ -32,7 +32,7 @@ class Watch(NamedTuple):
     Attributes:
         start: The first point.
         start_value: F there.
-        origin_value: F at the feasible point nearest the origin.
+        origin_value: F at the feasible point nearest the origin; infinite if that is the start.
         best: The point to return.
         best_value: F there.
         error: The estimate of its relative error.
@@ -40,6 +40,7 @@ class Watch(NamedTuple):
         floor: The greatest certified lower bound on F*.
         flatness: The least curvature seen between checks, relative to the metric's: in the
             metric before this one, and in this one.
+        doubts: Whether the last check would have passed, but for a metric measured far away.
         checks: Their number.
         mark: The last check that made progress, with `mark_value` and `mark_residual`.
     """
@@ -53,6 +54,7 @@ class Watch(NamedTuple):
     lowest: jax.Array
     floor: jax.Array
     flatness: jax.Array
+    doubts: jax.Array
     checks: jax.Array
     mark: jax.Array
     mark_value: jax.Array
@@ -61,11 +63,12 @@ class Watch(NamedTuple):
     @classmethod
     def begin(cls, x: Tree, origin_value: jax.Array) -> "Watch":
         inf, zero = _tree.scalar(jnp.inf, x), jnp.zeros((), jnp.int32)
-        one = _tree.scalar([1, 1], x)
-        return cls(x, inf, origin_value, x, inf, inf, inf, -inf, one, zero, zero, inf, inf)
+        origin = jnp.where(jnp.isfinite(origin_value), origin_value, inf)
+        ones, no = _tree.scalar([1, 1], x), jnp.array(False)
+        return cls(x, inf, origin, x, inf, inf, inf, -inf, ones, no, zero, zero, inf, inf)
 
     def in_new_metric(self) -> "Watch":
-        return self._replace(flatness=jnp.stack([self.flatness[1], 1]))
+        return self._replace(flatness=jnp.stack([self.flatness[1], 1]), doubts=jnp.array(False))
 
     def scale(self) -> jax.Array:
         fall = self.start_value - self.lowest
@@ -76,6 +79,22 @@ class Watch(NamedTuple):
         )
         below_origin = jnp.minimum(self.origin_value - self.lowest, fall)
         return jnp.where(self.origin_value <= self.lowest, unbeaten, below_origin)
+
+    def seems_unbounded(self) -> jax.Array:
+        """Whether F has fallen enormously, along a straight line, with no end in sight."""
+        plunged = self.lowest < -1e6 * (jnp.abs(self.start_value) + 1)
+        return plunged & (jnp.min(self.flatness) < 1e-6) & ~(self.error < 1) & jnp.isinf(self.floor)
+
+    def marked(self, found: "Check", moved: jax.Array, tol: jax.Array) -> "Watch":
+        """Notes whether a check has made progress, in F or in the residual."""
+        fell = self.mark_value - found.value > jnp.maximum(
+            rounding(found.value), tol * self.scale()
+        )
+        shrank = moved & (found.residual < self.mark_residual / 2)
+        marked = self._replace(
+            mark=self.checks, mark_value=self.lowest, mark_residual=found.residual
+        )
+        return select(found.finite & (fell | shrank), marked, self)
 
 
 def rounding(value: jax.Array) -> jax.Array:
@@ -115,57 +134,54 @@ def check(
     gap = jnp.where(finite, jnp.maximum(gap, 0), jnp.inf)
 
     # The way from the origin, or from the start if the origin may be the solution.
-    span = landscape.distance(
-        x, select(watch.origin_value <= value, watch.start, _tree.wide_zeros(x))
+    base = select(watch.origin_value <= value, watch.start, _tree.wide_zeros(x))
+    span, length, drift = (
+        landscape.distance(x, other) for other in (base, previous.params, landscape.metric.origin)
     )
-    length = landscape.distance(x, previous.params)
     secant = jnp.maximum(jnp.abs(bend) / nonzero(length) / nonzero(length), eps**2)
     moved = finite & (length > 64 * eps * span)  # by more than rounding, which has no curvature
-
     watch = watch._replace(
         start_value=jnp.where(first, value, watch.start_value),
-        origin_value=jnp.where(jnp.isfinite(watch.origin_value), watch.origin_value, jnp.inf),
         lowest=jnp.where(finite, jnp.minimum(watch.lowest, value), watch.lowest),
         floor=jnp.fmax(watch.floor, value - gap),
         flatness=select(moved, jnp.minimum(watch.flatness, jnp.stack([1, secant])), watch.flatness),
         checks=watch.checks + 1,
     )
+
+    # If F is no flatter than has been seen, the solution is this far away, and this much lower.
     resolved = jnp.maximum(residual, eps * span)  # a shorter step would have rounded to nothing
-    to_go = resolved / jnp.min(
-        watch.flatness
-    )  # the way to the solution, if F is no flatter than seen
-    estimate = jnp.where(trusted, _SAFETY * resolved * to_go / 2, jnp.inf)
-    excess, scale = jnp.fmin(gap, estimate), watch.scale()
+    to_go = resolved / jnp.min(watch.flatness)
+    excess = jnp.fmin(gap, jnp.where(trusted, _SAFETY * resolved * to_go / 2, jnp.inf))
     # A start that is already as good as F can show leaves no fall to compare with.
-    warm = (excess <= rounding(value)) & (excess <= tol * (watch.origin_value - value))
-    scale = jnp.where(warm & jnp.isfinite(watch.origin_value), watch.origin_value - value, scale)
+    is_warm = (
+        (excess <= rounding(value))
+        & (value < watch.origin_value)
+        & jnp.isfinite(watch.origin_value)
+    )
+    scale = jnp.where(is_warm, watch.origin_value - value, watch.scale())
     error = jnp.where(excess == 0, 0, excess / scale)
     small = finite & (error <= tol) & (value - watch.lowest <= tol * scale + 4 * rounding(value))
 
     # Where the infimum lies at infinity the error gets small, but the way to go never does.
-    settled = (to_go <= 10 * jnp.sqrt(tol) * span) | (gap <= tol * scale)
-    converged = small & settled
+    nearby, settled = drift <= span / 4, to_go <= 10 * jnp.sqrt(tol) * span
+    converged = small & ((nearby & settled) | (gap <= tol * scale))
     endless = small & (error <= eps * tol) & ~settled & (length > 1e-4 * span)
-    endless |= finite & (value < -(jnp.abs(watch.start_value) + 1) / eps**2) & jnp.isinf(gap)
 
+    found = Check(value, residual, finite, jnp.zeros((), jnp.int32))
     better = finite & ((value <= watch.lowest + rounding(value)) | (not landscape.source.exact))
     kept = watch._replace(best=x, best_value=value, error=error)
-    watch = select(better | converged | first, kept, watch)
-
-    fell = watch.mark_value - value > jnp.maximum(rounding(value), tol * watch.scale())
-    progressed = finite & (fell | (moved & (residual < watch.mark_residual / 2)))
-    marked = watch._replace(
-        mark=watch.checks,
-        mark_value=watch.lowest,
-        mark_residual=jnp.where(fell, residual, jnp.minimum(residual, watch.mark_residual)),
-    )
-    watch = select(progressed, marked, watch)
+    watch = select(better | converged | first, kept, watch).marked(found, moved, tol)
     stalled = watch.checks - watch.mark > jnp.maximum(_PATIENCE, watch.mark // 2)
-
     watching = (tol > 0) & landscape.source.exact
     status = jnp.select(
-        [~finite & (first | stalled), watching & converged, endless, watching & stalled],
-        [Status.NOT_FINITE, Status.CONVERGED, Status.NO_MINIMISER, Status.STALLED],
+        [~finite & (first | stalled), ~watching, converged, endless, stalled],
+        [
+            Status.NOT_FINITE,
+            Status.BUDGET_SPENT,
+            Status.CONVERGED,
+            Status.NO_MINIMISER,
+            Status.STALLED,
+        ],
         Status.BUDGET_SPENT,
     )
-    return watch, Check(value, residual, finite, status.astype(jnp.int32))
+    return watch._replace(doubts=small & ~nearby), found._replace(status=status.astype(jnp.int32))

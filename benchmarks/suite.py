@@ -1,0 +1,39 @@
+"""Solves every problem of a suite with `minimize` and no settings."""
+
+import jax
+import numpy as np
+
+import unigrad as ug
+from benchmarks.problems import geometric_mean, parser, suite
+
+
+def main():
+    arguments = parser(__doc__)
+    arguments.add_argument("names", nargs="*", help="only these problems")
+    arguments.add_argument("--float32", action="store_true")
+    arguments.add_argument("--seed", type=int, default=0)
+    options = arguments.parse_args()
+    jax.config.update("jax_enable_x64", not options.float32)
+    dtype = np.float32 if options.float32 else np.float64
+
+    print("| problem | error | passes | passes to target | status |\n|---|---|---|---|---|")
+    to_target = []
+    for problem in suite(options.folder, options.names):
+        oracle, key = problem.oracle(dtype), jax.random.key(options.seed)
+        result = ug.minimize(oracle, problem.zeros(dtype), prox=problem.prox(), key=key)
+        passes, values = np.asarray(result.history, float)
+        errors = (values - problem.optimum) / (problem.start_value - problem.optimum)
+        target = 1e-6 if problem.smooth and not options.float32 else 1e-4
+        needed = np.min(passes[errors <= target], initial=np.inf)
+        to_target += [needed] if problem.smooth else []
+        print(
+            f"| {problem.name} | {problem.error(result.params):.0e} | {result.passes:.0f} "
+            f"| {needed:.0f} | {ug.Status(int(result.status)).name} |",
+            flush=True,
+        )
+    if to_target:
+        print(f"\nGeometric mean of passes to target, smooth: {geometric_mean(to_target):.1f}")
+
+
+if __name__ == "__main__":
+    main()
