@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import scipy.sparse
-from cyanure.estimators import Classifier
 from sklearn.linear_model import LogisticRegression
 from threadpoolctl import threadpool_limits
 
@@ -46,6 +45,8 @@ def scikit_learn(problem, X, solver, threads, iterations):
 
 
 def cyanure(problem, X, solver, threads, iterations):
+    from cyanure.estimators import Classifier  # only the races need it
+
     model = Classifier(
         loss="multiclass-logistic" if problem.loss == "softmax" else "logistic",
         penalty="l2",

@@ -1,7 +1,9 @@
 """The least time in which a solver reaches an accuracy."""
 
 import dataclasses
+import functools
 import time
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -27,6 +29,7 @@ class Entry:
     settings: str
     seconds: float
     curve: list
+    again: Callable
 
 
 def time_to(target, error, solve, limit):
@@ -45,24 +48,34 @@ def time_to(target, error, solve, limit):
         timed(solve, 1)  # compile
     while not reaches(effort):
         if (curve[-1][0] > limit and effort > 2) or effort > 4000:
-            return np.inf, curve
+            return np.inf, curve, effort
         failed, effort = effort, 2 * effort
-    while curve[-1][0] < 2 * limit and effort - failed > max(1, effort // 12):
+    # Halving can at best halve the time, so a solver that is far behind is not worth the search.
+    while curve[-1][0] < 1.5 * limit and effort - failed > max(1, effort // 12):
         middle = (failed + effort) // 2
         failed, effort = (failed, middle) if reaches(middle) else (middle, effort)
     best = min(seconds for seconds, reached in curve if reached <= target)
-    return min(best, timed(solve, effort, repeats=3 if best < 1 else 1)[1]), curve
+    if best < min(limit, 0.5):
+        best = min(best, timed(solve, effort, repeats=2)[1])
+    return best, curve, effort
+
+
+def _likely_fast_first(candidate):
+    """An early leader cuts the others' searches short."""
+    return candidate[0] not in ("optax.lbfgs", "Cyanure catalyst-miso")
 
 
 def race(problem, target, limit, keep=lambda solver, settings: True):
     """Each peer at its best settings, fastest first. The slow are cut off early."""
     best = {}
-    for solver, settings, solve in peers.candidates(problem):
+    for solver, settings, solve in sorted(peers.candidates(problem), key=_likely_fast_first):
         if keep(solver, settings):
             leader = min((entry.seconds for entry in best.values()), default=np.inf)
             own = best[solver].seconds if solver in best else np.inf
-            seconds, curve = time_to(target, problem.error, solve, min(limit, 3 * leader, own))
-            entry = Entry(solver, settings, seconds, curve)
+            seconds, curve, effort = time_to(
+                target, problem.error, solve, min(limit, 1.3 * leader, own)
+            )
+            entry = Entry(solver, settings, seconds, curve, functools.partial(solve, effort))
             rank = lambda e: (e.seconds, min(error for _, error in e.curve))  # noqa: E731
             best[solver] = min(best.get(solver, entry), entry, key=rank)
     return sorted(best.values(), key=lambda entry: entry.seconds)

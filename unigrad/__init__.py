@@ -16,6 +16,7 @@ from unigrad.oracles.expectation import Expectation
 from unigrad.oracles.finite_sum import FiniteSum
 from unigrad.oracles.linear_model import LinearModel
 from unigrad.oracles.protocol import Oracle
+from unigrad.plot import plot_history
 from unigrad.solver.minimize import minimize
 from unigrad.solver.result import Result, Status
 from unigrad.states import diagnostics, eval_params
@@ -36,6 +37,7 @@ __all__ = [
     "lazy_sgd",
     "lsvrg",
     "minimize",
+    "plot_history",
     "prox",
     "rules",
     "saga",

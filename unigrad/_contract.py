@@ -126,7 +126,13 @@ def transformation(
         if compensated:
             landed = jax.tree.map(_land, held, moves)
             new_state = new_state._replace(remainder=optax.tree.sub(following, landed))
-        return guard(finite, moves), select(finite, new_state, state)
+        new_state = select(finite, new_state, state)
+        # The average reads the parameters. Once the update depends on it, XLA knows the order of
+        # the two and overwrites the parameters in place; otherwise it copies them first.
+        corners = [
+            a[(0,) * a.ndim] for a in jax.tree.leaves(getattr(new_state, "average", None)) if a.size
+        ]
+        return guard(finite & _tree.all_finite(corners), moves), new_state
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
 

@@ -66,8 +66,8 @@ def total(tree: Tree) -> jax.Array:
 def dot(x: Tree, y: Tree) -> jax.Array:
     def leaf(a: jax.Array, b: jax.Array) -> jax.Array:
         a, b = jnp.broadcast_arrays(a, b)
-        axes = tuple(range(a.ndim))  # in place, since flattening would gather a sharded leaf
-        return jnp.tensordot(a, b, (axes, axes), precision="highest")
+        # On a CPU a large sum reads its operands as they are computed; a small one is slow.
+        return jnp.sum(a * b) if a.size > 4096 else jnp.tensordot(a, b, a.ndim, precision="highest")
 
     return total(jax.tree.map(leaf, widen(x), widen(y)))
 

@@ -65,12 +65,14 @@ class Stepper:
         move = None if self.rule is rules.adagrad else _tree.wide_zeros(x)
         return Walk(x, None, stepsize, _tree.wide_zeros(x), move, zero, zero + jnp.inf)
 
-    def step(self, walk: Walk, v: Tree, g: Tree, a: Scalar = 1) -> tuple[Tree, Walk]:
-        """v₊ = Prox(v, g, M/a)."""
+    def step(
+        self, walk: Walk, v: Tree, g: Tree, a: Scalar = 1, pull: Scalar = None
+    ) -> tuple[Tree, Walk]:
+        """v₊ = Prox(v, g, M/a). While r is estimated, a gradient of norm `pull` moves at most r."""
         geometry, stepsize = self.geometry, walk.stepsize
-        composite = not isinstance(geometry.prox, Zero)
+        composite = pull is None and not isinstance(geometry.prox, Zero)
         if self.diameter is None:
-            pull = geometry.dual_norm(g)
+            pull = geometry.dual_norm(g) if pull is None else pull
             if composite:  # ∇f need not vanish at the solution, but its sum with ∇ψ does
                 pull = jnp.minimum(pull, walk.pull + geometry.dual_distance(g, walk.gradient))
             if self.rule not in (rules.adagrad, rules.balance):
@@ -82,35 +84,42 @@ class Stepper:
             walk = walk._replace(length=length, pull=stepsize.coefficient / a * length)
         if walk.move is not None:
             walk = walk._replace(move=optax.tree.sub(following, v))
-        if self.diameter is None:
-            distance = geometry.distance(following, walk.anchor)
-            stepsize = stepsize.reached(jnp.minimum(distance, self.ceiling))
         return following, walk._replace(stepsize=stepsize, gradient=g)
 
-    def observe(
-        self, walk: Walk, g: Tree, a: Scalar = 1, total: Scalar = 1, curvature: Scalar = None
-    ) -> Walk:
-        """Moves M, given the gradient `g` after the last step.
-
-        In a triangle step the query moved a/A₊ as far as v did; `total` is A₊. `curvature`
-        replaces ⟨Δg, Δx⟩ where function values give the Bregman distance itself.
-        """
-        stepsize = walk.stepsize
+    def reach(self, walk: Walk, v: Tree) -> Walk:
+        """Extends the distance estimate to a new point, before the rule next uses it."""
         if self.diameter is not None:  # optax.inject_hyperparams may have changed it
-            stepsize = stepsize._replace(diameter=_tree.scalar(self.diameter, stepsize.diameter))
-        if curvature is None and walk.move is not None:
-            curvature = a / total * _tree.dot(optax.tree.sub(g, walk.gradient), walk.move)
-        change = Change(
-            a / total * walk.length, self.geometry.dual_distance(g, walk.gradient), curvature
-        )
-        return walk._replace(stepsize=stepsize.adapted(self.rule, change, a, total, self.stretch))
+            diameter = _tree.scalar(self.diameter, walk.length)
+            return walk._replace(stepsize=walk.stepsize._replace(diameter=diameter))
+        distance = jnp.minimum(self.geometry.distance(v, walk.anchor), self.ceiling)
+        return walk._replace(stepsize=walk.stepsize.reached(distance))
+
+    def change(self, walk: Walk, g: Tree, share: Scalar = 1) -> Change:
+        """From the last step's query to the next, which moved a `share` of that step."""
+        curvature = None
+        if walk.move is not None:
+            curvature = share * _tree.dot(optax.tree.sub(g, walk.gradient), walk.move)
+        return Change(share * walk.length, self.geometry.dual_distance(g, walk.gradient), curvature)
+
+    def adapt(self, walk: Walk, change: Change, a: Scalar = 1, total: Scalar = 1) -> Walk:
+        """Moves M by the rule. In a triangle step, `total` is A₊."""
+        stepsize = walk.stepsize.adapted(self.rule, change, a, total, self.stretch)
+        return walk._replace(stepsize=stepsize)
+
+    def observe(
+        self, walk: Walk, g: Tree, a: Scalar = 1, total: Scalar = 1, bregman: Scalar = None
+    ) -> Walk:
+        """Moves M, given the gradient after the last step. `bregman` replaces ⟨Δg, Δx⟩."""
+        change = self.change(walk, g, a / total)
+        change = change if bregman is None else change._replace(curvature=bregman)
+        return self.adapt(walk, change, a, total)
 
     def triangle(
         self, walk: Walk, vertex: Tree, v: Tree, g: Tree, a: Scalar, total: Scalar
     ) -> tuple[Tree, Tree, Walk]:
         """The similar-triangles step: v₊ = Prox(v, g, M/a) and x₊ = (A·vertex + a·v₊)/A₊."""
         v, walk = self.step(walk, v, g, a)
-        return _tree.mix(vertex, v, a / total), v, walk
+        return _tree.mix(vertex, v, a / total), v, self.reach(walk, v)
 
 
 class Settings:

@@ -110,8 +110,9 @@ def ugm(
         anchor, value, moved = state.walk.anchor, _tree.scalar(value, x), state.count > 0
         stepper = settings.stepper(anchor, psi)
         bregman = value - state.value - _tree.dot(state.walk.gradient, state.walk.move)
-        walk = select(moved, stepper.observe(state.walk, g, curvature=bregman), state.walk)  # 5
+        walk = select(moved, stepper.observe(state.walk, g, bregman=bregman), state.walk)  # 5
         following, walk = stepper.step(walk, x, g)  # line 4
+        walk = stepper.reach(walk, following)
 
         objective = value + psi._penalty(x)
         better = moved & (objective < state.best_value)  # equation (3.5)

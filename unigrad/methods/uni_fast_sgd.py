@@ -44,7 +44,7 @@ def start(settings: Settings, x: Tree) -> UniFastSgdState:
 
 
 def advance(
-    settings: Settings, g: Tree, state: UniFastSgdState, psi: Prox, curvature: Scalar = None
+    settings: Settings, g: Tree, state: UniFastSgdState, psi: Prox, bregman: Scalar = None
 ) -> tuple[Tree, UniFastSgdState]:
     """Half an iteration: the next point to query, and the next state."""
     stepper = settings.stepper(state.walk.anchor, psi)
@@ -55,7 +55,7 @@ def advance(
         return x, state._replace(at_y=jnp.array(False), walk=walk, x=x, v=v)
 
     def after_x() -> Any:  # line 7, then line 4 of the next iteration
-        walk = stepper.observe(state.walk, g, a, total, curvature)
+        walk = stepper.observe(state.walk, g, a, total, bregman)
         count = optax.safe_increment(state.count)
         following = state._replace(count=count, at_y=jnp.array(True), walk=walk)
         return _tree.mix(state.x, state.v, jnp.divide(*following.weights())), following

@@ -83,14 +83,16 @@ def uni_sgd(
 
     def step(g: Tree, state: UniSgdState, x: Tree, psi: Prox) -> Any:
         stepper = settings.stepper(state.walk.anchor, psi, SGD_STRETCH if diameter is None else 1)
-        observed = stepper.observe(state.walk, g)  # line 4, of the iteration before
-        following, walk = stepper.step(select(state.count > 0, observed, state.walk), x, g)  # 3
+        walk, change = stepper.reach(state.walk, x), stepper.change(state.walk, g)
+        walk = select(state.count > 0, stepper.adapt(walk, change), walk)  # line 4, a step late
+        # The first change is the first gradient itself, so no other norm is needed.
+        following, walk = stepper.step(walk, x, g, pull=change.gradient)  # line 3
         count = optax.safe_increment(state.count)
         k = _tree.scalar(count, x)
         # While the distance is being estimated, the early steps are far too short to count.
         average = _tree.mix(state.average, following, late_share(k) if diameter is None else 1 / k)
         state = state._replace(count=count, walk=walk, average=average)
-        return following, state, _tree.all_finite(g)
+        return following, state, jnp.isfinite(change.gradient)
 
     return transformation(init, step, settings.prox)
 

@@ -79,6 +79,7 @@ def uni_svrg(
         walk = select(k > 0, stepper.observe(state.walk, g), state.walk)
 
         following, stepped = stepper.step(walk, x, g)
+        stepped = stepper.reach(stepped, following)
         average = _tree.mix(state.average, following, 1 / _tree.scalar(k + 1, x))
         within = state._replace(step=k + 1, walk=stepped, snapshot=snapshot, average=average)
         ended = state._replace(

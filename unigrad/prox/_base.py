@@ -101,7 +101,8 @@ def _float_dtypes(tree: Tree) -> list[Any]:
 
 def descend(x: jax.Array, g: jax.Array, h: jax.Array) -> jax.Array:
     """x − g/h, where a zero g does not move even if h is zero."""
-    return x - jnp.where(g == 0, 0, g / h)
+    # XLA repeats a product wherever it is needed, but stores a quotient.
+    return x - jnp.where(g == 0, 0, g * (1 / h) if jnp.ndim(h) == 0 else g / h)
 
 
 @jax.tree_util.register_dataclass

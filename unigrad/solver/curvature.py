@@ -24,6 +24,7 @@ _UNIFORM_SHARE = 0.25  # of the draws, beside those by curvature, which may be o
 # The most features for a dense metric: where ψ is a ridge, and where steps have to iterate.
 _DENSE_SMOOTH, _DENSE_COMPOSITE = 512, 256
 _DENSE_PASSES = 64  # the most that a whole Hessian may cost, for losses that are not linear
+_CHEAP_WORK = 2**23  # multiply-adds that are not worth saving by a smaller sample
 _PROBES, _SWEEPS = 4, 4  # Hessian products for a diagonal estimate
 
 
@@ -142,7 +143,7 @@ class LinearGauge(Gauge):
             self.width <= max(_DENSE_COMPOSITE, source.size // 32)
             or source.size <= _DENSE_COMPOSITE
         )
-        self.rows = source.rows_drawn(max(8 * self.width, 2048))
+        self.rows = source.rows_drawn(max(8 * self.width, 2048, _CHEAP_WORK // self.width**2))
         self.cost = self.rough_cost = 1
         self.effort = 2
         if self.dense:  # a product of matrices does some 16 multiply-adds in the time of one
@@ -175,6 +176,11 @@ class LinearGauge(Gauge):
             )
             rooted = weigh(jnp.sqrt(weights), padded.astype(weights.dtype))
             curvature = _matrices.transposed_times(rooted, rooted)
+            if self.rows < oracle.size:
+                # A sample can miss a direction that few rows have. This stands for one such row.
+                sums = _matrices.transposed_times(padded, weights)
+                spread = jnp.diagonal(curvature) - sums * (sums / nonzero(jnp.sum(weights)))
+                curvature += jnp.diag(jnp.maximum(spread, 0) / self.rows)
         else:
             curvature = _matrices.column_squares(features, weights)
             curvature = jnp.append(curvature, jnp.sum(weights)) if has_bias else curvature

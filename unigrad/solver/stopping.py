@@ -162,10 +162,14 @@ def check(
     error = jnp.where(excess == 0, 0, excess / scale)
     small = finite & (error <= tol) & (value - watch.lowest <= tol * scale + 4 * rounding(value))
 
-    # Where the infimum lies at infinity the error gets small, but the way to go never does.
+    # Where the infimum lies at infinity the error gets small, but the way to go never does,
+    # and the curvature fades away.
     nearby, settled = drift <= span / 4, to_go <= 10 * jnp.sqrt(tol) * span
-    converged = small & ((nearby & settled) | (gap <= tol * scale))
-    endless = small & (error <= eps * tol) & ~settled & (length > 1e-4 * span)
+    certified, faded = gap <= tol * scale, (span > 0) & (span * span <= eps * scale)
+    converged = small & (certified | (nearby & settled & ~faded))
+    endless = small & faded
+    # Rounding can stall such a solve earlier, with a loss that is all but zero.
+    fading = (jnp.abs(value) <= 1e-5 * scale) & (span * span <= scale / 10) & jnp.isinf(gap)
 
     found = Check(value, residual, finite, jnp.zeros((), jnp.int32))
     better = finite & ((value <= watch.lowest + rounding(value)) | (not landscape.source.exact))
@@ -174,7 +178,7 @@ def check(
     stalled = watch.checks - watch.mark > jnp.maximum(_PATIENCE, watch.mark // 2)
     watching = (tol > 0) & landscape.source.exact
     status = jnp.select(
-        [~finite & (first | stalled), ~watching, converged, endless, stalled],
+        [~finite & (first | stalled), ~watching, converged, endless | (stalled & fading), stalled],
         [
             Status.NOT_FINITE,
             Status.BUDGET_SPENT,

@@ -1,0 +1,102 @@
+"""Large problems: a dense softmax of Covertype's size, and the sparse news20."""
+
+import multiprocessing
+import resource
+from concurrent.futures import ProcessPoolExecutor
+
+import jax
+import numpy as np
+
+import unigrad as ug
+from benchmarks.problems import Problem, parser, read
+from benchmarks.race import race, timed
+
+COVERTYPE_ROWS = 581_012
+
+
+def covertype(folder, rows=COVERTYPE_ROWS):
+    """The small Covertype file, resampled with noise."""
+    X, y = read(folder, "covtype_15120", "softmax", scale_columns=True)
+    random = np.random.default_rng(0)
+    chosen = random.integers(len(y), size=rows)
+    features = X.toarray().astype(np.float32)[chosen]
+    for block in np.array_split(features, 100):  # in place, to leave the peak memory alone
+        block += 0.02 * random.standard_normal(block.shape, np.float32)
+    return Problem(f"covertype {rows:,}", features, y[chosen], "softmax", "ridge", 1 / rows)
+
+
+def news20(folder):
+    X, y = read(folder, "news20", "softmax")
+    return Problem("news20", X, y, "softmax", "ridge", 1 / len(y))
+
+
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def cold_solve(build, arguments, tol):
+    """In a new process: what a user's first call costs, from the arrays to the answer."""
+    problem = build(*arguments)
+    jax.numpy.zeros(1).block_until_ready()
+
+    def solve():
+        return ug.minimize(problem.oracle(), problem.zeros(), prox=problem.prox(), tol=tol)
+
+    cold = timed(solve)[1]
+    peak = peak_megabytes()
+    result, warm = timed(solve)
+    return np.asarray(result.params), cold, warm, float(result.passes), peak
+
+
+def measure(build, *arguments, tol=None):
+    # A server's children start small; a spawned one would inherit this process's peak memory.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        return pool.submit(cold_solve, build, arguments, tol).result()
+
+
+def compare(problem, measured, target, keep):
+    params, cold, warm, _, peak = measured
+    # The optimum, from a longer solve whose certified gap shows how far it can be trusted.
+    with jax.enable_x64():
+        oracle, start = problem.oracle(np.float64), params.astype(float)
+        best = ug.minimize(oracle, start, prox=problem.prox(), tol=1e-3, max_passes=150)
+    problem.optimum = problem.objective(best.params)
+    print(
+        f"\n{problem.name}: error {problem.error(params):.0e} (optimum certified to "
+        f"{best.gap:.0e}), {cold:.1f} s with compiling, {warm:.1f} s without, peak {peak:.0f} MB"
+    )
+    for entry in race(problem, target, 2 * cold, keep):
+        time = f"{entry.seconds:.1f} s, our ratio with compiling {cold / entry.seconds:.2f}"
+        if np.isinf(entry.seconds):
+            time = "error {1:.0e} when stopped after {0:.1f} s".format(*entry.curve[-1])
+        print(f"  {entry.solver} ({entry.settings}): {time}", flush=True)
+
+
+def main():
+    arguments = parser(__doc__)
+    arguments.add_argument("which", choices=["covertype", "news20"])
+    options = arguments.parse_args()
+    solvers = ("Cyanure catalyst-miso", "Cyanure qning-miso", "scikit-learn saga")
+    if options.which == "news20":
+        measured = measure(news20, options.folder, tol=1e-4)
+        solvers += ("scikit-learn lbfgs", "scikit-learn newton-cg")
+        compare(
+            news20(options.folder), measured, 1e-4, lambda s, form: s in solvers and "32" in form
+        )
+        return
+
+    print("| rows | data, MB | peak over a 1,000-row solve, MB | ms a pass |\n|---|---|---|---|")
+    runtime = measure(covertype, options.folder, 1000)[-1]
+    for rows in (COVERTYPE_ROWS // 10, COVERTYPE_ROWS):
+        measured = _, _, warm, passes, peak = measure(covertype, options.folder, rows)
+        print(
+            f"| {rows:,} | {rows * 54 * 4 / 2**20:.0f} | {peak - runtime:.0f} | {1e3 * warm / passes:.1f} |"
+        )
+    solvers += ("scikit-learn newton-cholesky", "optax.lbfgs")
+    compare(
+        covertype(options.folder), measured, 1e-6, lambda s, form: s in solvers and "64" not in form
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,78 @@
+"""A plot of results. Matplotlib is imported only when it is called."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from unigrad.solver.result import Result
+
+
+def plot_history(
+    results: Result | Sequence[Result] | Mapping[str, Result | Sequence[Result]],
+    *,
+    optimum: float | None = None,
+    ax: Any = None,
+) -> Any:
+    """Plots the relative error (F − F*) / (F(start) − F*) against passes.
+
+    Several runs under one label, from `vmap` or in a list, are drawn as their median, with a
+    band from the least to the greatest.
+
+    Args:
+        results: A result of `minimize`, several runs, or a dict of either by label.
+        optimum: F*. The default is the least value in any result, so the end of the best
+            curve says nothing.
+        ax: The Matplotlib axes to draw on; new ones by default.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import unigrad as ug
+        >>> result = ug.minimize(lambda x: (x - 3) ** 4, 0.0)
+        >>> ug.plot_history({"default": result}, optimum=0.0).get_xlabel()
+        'passes'
+    """
+    if ax is None:
+        try:
+            import matplotlib.pyplot as plt
+        except ImportError as error:
+            raise ImportError("plot_history needs Matplotlib: pip install matplotlib") from error
+        ax = plt.subplots(layout="constrained")[1]
+    labelled = results if isinstance(results, Mapping) else {"": results}
+    curves = {label: _runs(group) for label, group in labelled.items()}
+    if not curves or not all(curves.values()):
+        raise ValueError("`results` holds no finite history. Pass what minimize returned.")
+    if optimum is None:
+        optimum = min(values.min() for runs in curves.values() for _, values in runs)
+
+    for label, runs in curves.items():
+        grid = np.unique(np.concatenate([passes for passes, _ in runs]))
+        logs = [np.interp(grid, passes, _log_errors(values, optimum)) for passes, values in runs]
+        low, middle, high = np.exp(np.quantile(logs, [0, 0.5, 1], axis=0))
+        (line,) = ax.semilogy(grid, middle, label=label)
+        if len(runs) > 1:
+            ax.fill_between(grid, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    ax.set(xlabel="passes", ylabel="relative error")
+    if any(curves):
+        ax.legend()
+    return ax
+
+
+def _runs(group: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The finite part of each run's history."""
+    runs = []
+    for result in [group] if isinstance(group, Result) else group:
+        passes, values = (np.reshape(part, (-1, part.shape[-1])) for part in result.history)
+        for x, y in zip(np.asarray(passes), np.asarray(values), strict=True):
+            if (kept := np.isfinite(y)).any():
+                runs.append((x[kept], y[kept]))
+    return runs
+
+
+def _log_errors(values: np.ndarray, optimum: float) -> np.ndarray:
+    """Errors below the rounding of F are drawn at that level."""
+    floor = max(np.finfo(values.dtype).eps * abs(optimum), np.finfo(values.dtype).tiny)
+    errors = np.maximum(values.astype(float) - float(optimum), floor)
+    return np.log(errors) - np.log(errors[0])
