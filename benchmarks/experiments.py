@@ -50,7 +50,9 @@ def tracer(build, *, batch_size, updates, points=40):
             fetched = ug.diagnostics(state).get("samples", 0)
             return carry, (fetched, problem.full_value(ug.eval_params(state, params)))
 
-        fetched, values = jax.lax.scan(record, (start, tx.init(start)), jax.random.split(key, points))[1]
+        fetched, values = jax.lax.scan(
+            record, (start, tx.init(start)), jax.random.split(key, points)
+        )[1]
         return fetched + stretch * batch_size * jnp.arange(1.0, points + 1), values
 
     return trace

@@ -22,8 +22,14 @@ def polyhedron(_):
     start = np.zeros(1000, np.float32)
     for power, calls in [(2, 15_000), (1.6, 60_000), (1.3, 150_000), (1, 250_000)]:
         problem = experiments.polyhedron(10_000, 1000, power)
-        traces = (universal_tracer(m, "adagrad", 1e6, batch_size=256, calls=calls) for m in UNIVERSAL)
-        row(f"{power}, {calls}", problem.full_value(start), *(t(problem, start)[1][-1] for t in traces))
+        traces = (
+            universal_tracer(m, "adagrad", 1e6, batch_size=256, calls=calls) for m in UNIVERSAL
+        )
+        row(
+            f"{power}, {calls}",
+            problem.full_value(start),
+            *(t(problem, start)[1][-1] for t in traces),
+        )
 
 
 def in_the_ball(folder, data, loss):
@@ -39,7 +45,11 @@ def logistic(folder):
     row("data", *(f"{m.__name__}, {rule}" for m in UNIVERSAL for rule in RULES))
     for data, batch in [("mushrooms", 32), ("w8a", 32), ("leu", 1), ("colon-cancer", 1)]:
         oracle, start, optimum = in_the_ball(folder, data, "logistic")
-        traces = (universal_tracer(m, r, 1.0, batch_size=batch, calls=30_000) for m in UNIVERSAL for r in RULES)
+        traces = (
+            universal_tracer(m, r, 1.0, batch_size=batch, calls=30_000)
+            for m in UNIVERSAL
+            for r in RULES
+        )
         row(data, *(trace(oracle, start)[1][-1] - optimum for trace in traces))
 
 
@@ -52,9 +62,15 @@ def usgm(folder):
         "AdaGrad": ug.adagrad(2**0.5, diagonal=False, prox=ball),
     }
     row("data", *methods)
-    for data, loss in [("diabetes", "squared"), ("a1a", "logistic"), ("ionosphere_scale", "logistic")]:
+    for data, loss in [
+        ("diabetes", "squared"),
+        ("a1a", "logistic"),
+        ("ionosphere_scale", "logistic"),
+    ]:
         oracle, start, optimum = in_the_ball(folder, data, loss)
-        traces = (tracer(lambda _, tx=tx: tx, batch_size=1, updates=100_000) for tx in methods.values())
+        traces = (
+            tracer(lambda _, tx=tx: tx, batch_size=1, updates=100_000) for tx in methods.values()
+        )
         row(data, *(trace(oracle, start)[1][-1] - optimum for trace in traces))
 
 

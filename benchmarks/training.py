@@ -27,9 +27,16 @@ def train(build, loss, params, data, rate):
 
     def step(carry, rows):
         params, state, mean, count = carry
-        updates, state = tx.update(jax.grad(loss)(params, data[0][rows], data[1][rows]), state, params)
+        updates, state = tx.update(
+            jax.grad(loss)(params, data[0][rows], data[1][rows]), state, params
+        )
         params = optax.apply_updates(params, updates)
-        return (params, state, optax.incremental_update(params, mean, 9 / (count + 9)), count + 1), None
+        return (
+            params,
+            state,
+            optax.incremental_update(params, mean, 9 / (count + 9)),
+            count + 1,
+        ), None
 
     rows = jax.random.randint(jax.random.key(0), (20 * size // 32, 32), 0, size)
     return jax.lax.scan(step, (params, tx.init(params), params, 0), rows)[0][2]
@@ -49,11 +56,18 @@ def accuracies(folder):
     """784-256-256-10 on mnist_5k: 4,000 rows to train on and 1,000 to test."""
     X, y = read(folder, "mnist_5k", "softmax")
     order = np.random.default_rng(0).permutation(len(y))
-    X, y = np.pad(X.toarray()[order] / 255, ((0, 0), (0, 784 - X.shape[1]))).astype(np.float32), y[order]
-    shapes = zip(jax.random.split(jax.random.key(0), 3), (784, 256, 256), (256, 256, 10), strict=True)
+    X, y = (
+        np.pad(X.toarray()[order] / 255, ((0, 0), (0, 784 - X.shape[1]))).astype(np.float32),
+        y[order],
+    )
+    shapes = zip(
+        jax.random.split(jax.random.key(0), 3), (784, 256, 256), (256, 256, 10), strict=True
+    )
     start = [(jax.random.normal(key, (a, b)) / a**0.5, jnp.zeros(b)) for key, a, b in shapes]
     for build, rates in METHODS.values():
-        trained = (train(build, network_loss, start, (X[:4000], y[:4000]), rate) for rate in rates[:4])
+        trained = (
+            train(build, network_loss, start, (X[:4000], y[:4000]), rate) for rate in rates[:4]
+        )
         yield max(np.mean(network(layers, X[4000:]).argmax(1) == y[4000:]) for layers in trained)
 
 

@@ -33,7 +33,9 @@ def test_notebook_at_reduced_size(path, monkeypatch):
     for cell in cells:
         if cell["cell_type"] == "code":
             exec(compile("".join(cell["source"]), str(path), "exec"), names)
-    saved = sum("image/png" in out.get("data", {}) for cell in cells for out in cell.get("outputs", []))
+    saved = sum(
+        "image/png" in out.get("data", {}) for cell in cells for out in cell.get("outputs", [])
+    )
     assert len(plt.get_fignums()) == saved > 0
     plt.close("all")
 
@@ -51,7 +53,9 @@ def test_every_public_name_has_an_example():
 
 
 def test_the_layout_page_lists_every_part_and_imports_point_up_it():
-    layers = re.findall(r"^  (\w+)(?:\.py|/) ", (ROOT / "docs/layout.md").read_text(encoding="utf-8"), re.MULTILINE)
+    layers = re.findall(
+        r"^  (\w+)(?:\.py|/) ", (ROOT / "docs/layout.md").read_text(encoding="utf-8"), re.MULTILINE
+    )
     package = ROOT / "unigrad"
     files = {path: Path(path.relative_to(package).parts[0]).stem for path in package.rglob("*.py")}
     assert set(layers) == set(files.values())

@@ -98,17 +98,19 @@ def test_a_problem_does_not_follow_later_changes_to_the_array():
     assert problem.full_value(jnp.ones(16)) == 16
 
 
-@pytest.mark.parametrize("layout", ["csr_matrix", "csc_array", "coo_array"])
-def test_a_large_sparse_matrix_stays_sparse(x64, layout):
+@pytest.mark.parametrize(
+    ("layout", "width"), [("csr_matrix", 30_000), ("coo_array", 30_000), ("csc_array", 9000)]
+)
+def test_sparse_features_and_a_large_matrix_stays_sparse(x64, layout, width):
     random = np.random.default_rng(0)
-    X = scipy.sparse.random_array((900, 30_000), density=4e-4, rng=random, format="lil")
+    X = scipy.sparse.random_array((900, width), density=4e-4, rng=random, format="lil")
     X[3], X[5, :9000] = 0, 1.0  # an empty row, and one of many chunks
     X, y = X.tocsr(), random.integers(3, size=900)
     loss = optax.softmax_cross_entropy_with_integer_labels
     problem = ug.LinearModel(loss, getattr(scipy.sparse, layout)(X), y)
-    assert sum(leaf.nbytes for leaf in jax.tree.leaves(problem)) < 3 * 12 * X.nnz
+    assert width == 9000 or sum(leaf.nbytes for leaf in jax.tree.leaves(problem)) < 3 * 12 * X.nnz
 
-    params = {"kernel": random.normal(size=(30_000, 3)) / 30, "bias": random.normal(size=3)}
+    params = {"kernel": random.normal(size=(width, 3)) / 30, "bias": random.normal(size=3)}
 
     def expected(rows):
         logs = scipy.special.log_softmax(X[rows] @ params["kernel"] + params["bias"], axis=1)
@@ -160,3 +162,12 @@ def test_stratified_batches_are_unbiased(weights):
     )
     expected = np.average(X * (X @ W - y)[:, None], axis=0, weights=weights)
     np.testing.assert_allclose(estimates.mean(axis=0), expected, atol=0.03)
+
+
+def test_a_large_linear_model_goes_in_chunks_and_keeps_every_derivative(x64):
+    X, y = regression(8500, 1000)
+    w = np.full(1000, 0.1)
+    value, grad, derivatives = jax.jit(lambda p: p._full_pass(w))(KINDS["linear"](X, y))
+    assert_close(
+        (value, grad, derivatives), (mean_squared(w, (X, y)), X.T @ (X @ w - y) / 8500, X @ w - y)
+    )

@@ -12,7 +12,7 @@ from unigrad.oracles._arrays import refuse_row
 
 _PIECE = 4  # stored entries a piece
 _PIECES_AT_ONCE = 1024
-# Below this many entries, dense products are the faster ones and their memory is no concern.
+# Below this many entries, the memory of a dense matrix is no concern.
 _SMALL = 2**24
 
 
@@ -30,6 +30,7 @@ class SparseRows:
     first: jax.Array  # each row's first piece
     count: jax.Array  # each row's number of pieces
     owners: jax.Array | None  # each piece's row, while these are all rows in order
+    dense: jax.Array | None  # a small matrix is also kept whole, since batches of it are faster
     width: int = dataclasses.field(metadata={"static": True})
 
     @property
@@ -40,7 +41,9 @@ class SparseRows:
     def dtype(self) -> Any:
         return self.values.dtype
 
-    def take(self, rows: jax.Array) -> "SparseRows":
+    def take(self, rows: jax.Array) -> Any:
+        if self.dense is not None:
+            return take_rows(self.dense, rows)
         return dataclasses.replace(
             self, first=self.first[rows], count=self.count[rows], owners=None
         )
@@ -79,7 +82,7 @@ class SparseRows:
 
 
 def from_scipy(matrix: Any, *, keep_dense: bool) -> Any:
-    """A SciPy matrix as `SparseRows`, or as an array where that is small or saves nothing."""
+    """A SciPy matrix as `SparseRows`, or as an array where that is about as fast."""
     if matrix.dtype.kind == "c":
         raise TypeError("`X` is complex. Split it into real and imaginary columns.")
     dtype = jax.dtypes.canonicalize_dtype(matrix.dtype if matrix.dtype.kind == "f" else float)
@@ -88,7 +91,10 @@ def from_scipy(matrix: Any, *, keep_dense: bool) -> Any:
     finite = np.isfinite(matrix.data)
     if not finite.all():
         refuse_row("X", int(np.searchsorted(matrix.indptr, np.argmin(finite), "right")) - 1, dtype)
-    if matrix.ndim != 2 or np.prod(matrix.shape, dtype=float) <= max(_SMALL, 4 * matrix.nnz):
+    entries = np.prod(matrix.shape, dtype=float)
+    is_small = entries <= _SMALL
+    gains = entries > (max(16 * matrix.nnz, _SMALL / 16) if is_small else 4 * matrix.nnz)
+    if matrix.ndim != 2 or not gains or (is_small and keep_dense):
         return matrix.toarray()
     if keep_dense:
         raise ValueError("A large sparse `X` cannot be split over a `mesh`. Leave `mesh` out.")
@@ -106,7 +112,11 @@ def from_scipy(matrix: Any, *, keep_dense: bool) -> Any:
     columns.ravel()[slots], values.ravel()[slots] = matrix.indices, matrix.data
     owners = np.pad(np.repeat(np.arange(len(count)), count), (0, pieces - count.sum()))
     parts: Any = columns, values, *(part.astype(np.int32) for part in (first, count, owners))
-    return SparseRows(*parts, width=matrix.shape[1])  # type: ignore[misc]
+    return SparseRows(*parts, matrix.toarray() if is_small else None, width=matrix.shape[1])  # type: ignore[misc]
+
+
+def take_rows(array: jax.Array, rows: jax.Array) -> jax.Array:
+    return array.at[rows].get(mode="clip", wrap_negative_indices=False)
 
 
 def _product(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -130,7 +140,9 @@ def times(matrix: Any, kernel: jax.Array) -> jax.Array:
 def transposed_times(matrix: Any, rows: jax.Array) -> jax.Array:
     """matrix.T @ rows."""
     if not isinstance(matrix, SparseRows):
-        return _product(rows.T, matrix).T
+        # Left alone, XLA folds the transposes into the product and picks a slower kernel.
+        hold = jax.lax.optimization_barrier if rows.ndim > 1 else lambda x: x
+        return hold(_product(hold(rows.T), matrix)).T
 
     def visit(result: jax.Array, which: Any, columns: Any, values: Any) -> jax.Array:
         terms = jnp.expand_dims(values, range(2, rows.ndim + 1)) * rows[which][:, None]
@@ -157,6 +169,8 @@ def row_squares(matrix: Any, weights: jax.Array) -> jax.Array:
 def to_dense(matrix: Any) -> jax.Array:
     if not isinstance(matrix, SparseRows):
         return matrix
+    if matrix.dense is not None:
+        return matrix.dense
 
     def visit(result: jax.Array, rows: Any, columns: Any, values: Any) -> jax.Array:
         return result.at[rows[:, None], columns].add(values)

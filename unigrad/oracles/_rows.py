@@ -16,6 +16,7 @@ from unigrad._control import compiled_once
 from unigrad._tree import Tree
 from unigrad.oracles._arrays import as_weights
 from unigrad.oracles._losses import Loss, check_callable
+from unigrad.oracles._matrices import take_rows
 from unigrad.oracles._sampling import Draw, resampled, scramble, stratified
 from unigrad.oracles._sharding import Layout, distribute, find_layout
 
@@ -255,10 +256,6 @@ def _on_all_rows(fn: Callable[..., Any], oracle: RowOracle, *args: Any) -> Any:
 
 def _value_and_grad(shard: RowOracle, params: Tree) -> Any:
     return shard._full_pass(params)[:2]
-
-
-def take_rows(array: jax.Array, rows: jax.Array) -> jax.Array:
-    return array.at[rows].get(mode="clip", wrap_negative_indices=False)
 
 
 def weigh(factors: Any, values: jax.Array) -> jax.Array:

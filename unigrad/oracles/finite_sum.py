@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from unigrad._tree import Tree
 from unigrad.oracles._arrays import as_arrays, count_rows
 from unigrad.oracles._losses import Loss, batch_length, mean_loss, row_losses
-from unigrad.oracles._rows import RowOracle, take_rows, weigh
+from unigrad.oracles._matrices import take_rows
+from unigrad.oracles._rows import RowOracle, weigh
 
 
 @jax.tree_util.register_pytree_node_class

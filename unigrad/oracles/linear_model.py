@@ -12,8 +12,8 @@ from unigrad._tree import Tree
 from unigrad.oracles import _matrices
 from unigrad.oracles._arrays import as_array, count_rows
 from unigrad.oracles._losses import Loss, row_losses
-from unigrad.oracles._matrices import SparseRows
-from unigrad.oracles._rows import RowOracle, take_rows, weigh
+from unigrad.oracles._matrices import SparseRows, take_rows
+from unigrad.oracles._rows import RowOracle, weigh
 
 
 @dataclasses.dataclass(frozen=True)
@@ -152,8 +152,12 @@ class LinearModel(RowOracle):
         return super()._slice(start, length)
 
     def _chunk_rows(self, params: Tree) -> int:
-        # One product is fastest, and harmless while the predictions are small beside the data.
         kernel = self._split(params)[0]
         outputs = kernel.shape[1] if kernel.ndim == 2 else 1
-        room = max(2**20, _matrices.stored_entries(self._data[0]) // 4)
+        features = self._data[0]
+        stored = _matrices.stored_entries(features)
+        if outputs == 1 and stored > 2**23 and not isinstance(features, SparseRows):
+            return max(2**20 // features.shape[1], 64)  # both products find the chunk in the cache
+        # Otherwise one product is fastest, and harmless while the predictions are small.
+        room = max(2**20, stored // 4)
         return self._rows if self._rows * outputs <= room else max(2**16 // outputs, 64)
