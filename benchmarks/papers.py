@@ -75,7 +75,7 @@ def usgm(folder):
 
 
 def grid(folder):
-    """Section IV of Batardière and Kwon: softmax, no penalty, batches of 10. The loss after 5 epochs."""
+    """Section IV of Batardière and Kwon: the softmax loss after 5 epochs of batches of 10."""
     problem = covertype(folder, 464_810)
     oracle, start, rates = problem.oracle(), problem.zeros(), np.float32(10.0 ** np.arange(-3, 3))
     row("method", *(f"rate {rate:g}" for rate in rates))

@@ -89,9 +89,8 @@ def main():
     runtime = measure(covertype, options.folder, 1000)[-1]
     for rows in (COVERTYPE_ROWS // 10, COVERTYPE_ROWS):
         measured = _, _, warm, passes, peak = measure(covertype, options.folder, rows)
-        print(
-            f"| {rows:,} | {rows * 54 * 4 / 2**20:.0f} | {peak - runtime:.0f} | {1e3 * warm / passes:.1f} |"
-        )
+        data = rows * 54 * 4 / 2**20
+        print(f"| {rows:,} | {data:.0f} | {peak - runtime:.0f} | {1e3 * warm / passes:.1f} |")
     solvers += ("scikit-learn newton-cholesky", "optax.lbfgs")
     compare(
         covertype(options.folder), measured, 1e-6, lambda s, form: s in solvers and "64" not in form

@@ -62,7 +62,16 @@ def saga_steps(rows):
 
 
 def methods(size):
-    universal = "uni_sgd uni_fast_sgd uni_svrg uni_fast_svrg usgm usfgm ugm ufgm".split()
+    universal = [
+        "uni_sgd",
+        "uni_fast_sgd",
+        "uni_svrg",
+        "uni_fast_svrg",
+        "usgm",
+        "usfgm",
+        "ugm",
+        "ufgm",
+    ]
     yield from ((name, lambda key, name=name: getattr(ug, name)(), 3000) for name in universal)
     for name in ("adangd", "sc_adangd", "adagrad", "sc_adagrad"):
         yield name, lambda key, name=name: getattr(ug, name)(1.0), 3000
@@ -81,9 +90,8 @@ def together_over_apart(solve, problem, values):
 
 
 def main():
-    print(
-        f"uni_sgd step over Adam's: {in_turns(stepping(ug.uni_sgd()), stepping(optax.adam(1e-3))):.2f}"
-    )
+    ratio = in_turns(stepping(ug.uni_sgd()), stepping(optax.adam(1e-3)))
+    print(f"uni_sgd step over Adam's: {ratio:.2f}")
     print(f"SAGA step, n = 1e6 over 1e4: {in_turns(saga_steps(10**6), saga_steps(10**4), 1):.2f}")
     problem, zeros = logistic_problem(20_000, 50), jnp.zeros(50)
     keys = jax.random.split(jax.random.key(0), 8)

@@ -96,6 +96,8 @@ def key_data(key: Any) -> jax.Array:
     """Fresh raw data of a typed or raw key; `flax.serialization` cannot store typed ones."""
     dtype = getattr(key, "dtype", None)
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        if key.dtype != jax.eval_shape(jax.random.key, 0).dtype:  # raw data forgets its generator
+            key = jax.random.key(jax.random.bits(key, dtype=jnp.uint32))
         key, dtype = jax.random.key_data(key), jnp.uint32
     if dtype != jnp.uint32 or key.ndim != 1:
         raise TypeError(f"`key` must be one PRNG key, such as jax.random.key(0), got {key!r}.")

@@ -15,6 +15,11 @@ Tree: TypeAlias = Any
 Scalar: TypeAlias = Any
 
 
+def structure(tree: Tree, is_leaf: Callable[[Any], bool] | None = None) -> Any:
+    """`jax.tree.structure`, whose own return type a checker cannot follow."""
+    return jax.tree.structure(tree, is_leaf)
+
+
 def wide_dtype(tree: Tree) -> np.dtype:
     """The dtype for sums over `tree`: its own, but float32 at least."""
     return jnp.result_type(jnp.float32, *(jnp.result_type(x) for x in jax.tree.leaves(tree)))

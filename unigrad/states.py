@@ -114,7 +114,8 @@ def diagnostics(state: Any) -> dict[str, jax.Array]:
         >>> print(ug.diagnostics(ug.uni_sgd(2.0).init(0.0))["diameter"])
         2.0
     """
-    methods, report = _methods(state), {}
+    methods = _methods(state)
+    report: dict[str, jax.Array] = {}
     for index, (path, method) in enumerate(methods):
         labels = [str(part.key) for part in path if isinstance(part, jax.tree_util.DictKey)]
         prefix = "/".join(labels or [str(index)]) + "/" if len(methods) > 1 else ""

@@ -117,6 +117,8 @@ def test_vmap_over_keys_numbers_and_penalties_equals_separate_runs(name):
 def test_typed_and_raw_keys_are_the_same(name):
     typed = METHODS[name](key=jax.random.wrap_key_data(KEY))
     assert_equal(typed.init(start()), METHODS[name]().init(start()))
+    other = METHODS[name](key=jax.random.key(0, impl="rbg"))
+    chex.assert_trees_all_equal_shapes_and_dtypes(other.init(start()), typed.init(start()))
 
 
 @every_method

@@ -41,7 +41,8 @@ class Snapshot(NamedTuple):
             samples = _counters.add(self.samples, require_finite_sum(oracle))
             if self.derivatives is None:
                 return Snapshot(params, oracle.full_grad(params), None, samples)
-            return Snapshot(params, *oracle._full_pass(params)[1:], samples)
+            _, grad, derivatives = oracle._full_pass(params)
+            return Snapshot(params, grad, derivatives, samples)
 
         return when(due, move, self)
 

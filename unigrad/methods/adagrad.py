@@ -19,7 +19,7 @@ class AdaGradState(NamedTuple):
     version's √Σg², and otherwise None.
     """
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     total: jax.Array
     roots: Tree
     average: Tree

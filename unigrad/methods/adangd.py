@@ -41,7 +41,7 @@ class AdaNgdState(NamedTuple):
     each coordinate's part of Q, and for the entropy base Σ ĝ, both over √Q.
     """
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     anchor: Tree
     diameter: jax.Array
     squares: WeightSum
@@ -60,7 +60,7 @@ class AdaNgdState(NamedTuple):
 class ScAdaNgdState(NamedTuple):
     """The state of `sc_adangd`."""
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     output: Output
     step_size: jax.Array
     remainder: Tree = None

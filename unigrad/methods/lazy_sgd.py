@@ -20,7 +20,7 @@ _CHUNK = 32  # a doubling of this many samples or more is drawn this many at a t
 class LazySgdState(NamedTuple):
     """The state of `lazy_sgd`: `used` is t, and `batch_size` the last n_s."""
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     key: jax.Array
     used: jax.Array
     batch_size: jax.Array

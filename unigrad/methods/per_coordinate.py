@@ -17,7 +17,7 @@ from unigrad.prox._geometry import Geometry
 class PerCoordinateState(NamedTuple):
     """`roots` is √Σ(g₊ − g)² for each coordinate, and `distance` the estimate r."""
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     anchor: Tree
     distance: jax.Array
     gradient: Tree

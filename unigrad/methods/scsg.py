@@ -20,7 +20,7 @@ from unigrad.prox._mirrors import Mirror
 class ScsgState(NamedTuple):
     """The state of `scsg`: `block_size` and `stage_length` are the last B_j and N_j."""
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     key: jax.Array
     block_size: jax.Array
     stage_length: jax.Array

@@ -38,7 +38,7 @@ class LowerModel(NamedTuple):
 class UgmState(NamedTuple):
     """The state of `ugm`: `value` is f at the last query, and `best_value` is F at `best`."""
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     walk: Walk
     value: jax.Array
     best: Tree

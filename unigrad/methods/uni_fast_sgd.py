@@ -18,7 +18,7 @@ from unigrad.rules import Rule
 class UniFastSgdState(NamedTuple):
     """The state of `uni_fast_sgd`: `count` is k, and `at_y` tells which query comes next."""
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     at_y: jax.Array
     walk: Walk
     x: Tree

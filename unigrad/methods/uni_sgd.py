@@ -19,7 +19,7 @@ from unigrad.rules import Rule
 class UniSgdState(NamedTuple):
     """The state of `uni_sgd`."""
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     walk: Walk
     average: Tree
     remainder: Tree = None

@@ -111,8 +111,9 @@ def from_scipy(matrix: Any, *, keep_dense: bool) -> Any:
     columns, values = np.zeros((pieces, _PIECE), np.int32), np.zeros((pieces, _PIECE), dtype)
     columns.ravel()[slots], values.ravel()[slots] = matrix.indices, matrix.data
     owners = np.pad(np.repeat(np.arange(len(count)), count), (0, pieces - count.sum()))
-    parts: Any = columns, values, *(part.astype(np.int32) for part in (first, count, owners))
-    return SparseRows(*parts, matrix.toarray() if is_small else None, width=matrix.shape[1])  # type: ignore[misc]
+    indices = (part.astype(np.int32) for part in (first, count, owners))
+    parts: list[Any] = [columns, values, *indices, matrix.toarray() if is_small else None]
+    return SparseRows(*[*parts, matrix.shape[1]])
 
 
 def take_rows(array: jax.Array, rows: jax.Array) -> jax.Array:

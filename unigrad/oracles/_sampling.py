@@ -16,7 +16,7 @@ class Draw(NamedTuple):
     """Rows of this device, and the factor on each that makes their sum estimate the mean."""
 
     rows: jax.Array
-    factors: jax.Array
+    factors: Any  # one for each row, or one for all
 
 
 def scramble(word: Any, salt: Any) -> jax.Array:

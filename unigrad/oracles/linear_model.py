@@ -70,7 +70,7 @@ class LinearModel(RowOracle):
         is_layer = isinstance(params, Mapping) and set(params) - {"bias"} == {"kernel"}
         kernel, bias = (params["kernel"], params.get("bias")) if is_layer else (params, None)
         width, targets = self._data[0].shape[1], self._data[1].shape[1:]
-        shape = getattr(kernel, "shape", ())
+        shape: tuple[int, ...] = getattr(kernel, "shape", ())
         if len(shape) not in (1, 2) or shape[0] != width:
             raise ValueError(
                 f"`params` must be an array of shape ({width},) or ({width}, outputs), or a dict "

@@ -23,7 +23,10 @@ class PerLeaf(Prox):
 
     def _each(self, fn: Callable[..., Any], *trees: Tree) -> list[Any]:
         """`fn(part, *subtrees)` for each part."""
-        parts, structure = jax.tree.flatten(self.parts, is_leaf=_is_part)
+        parts, structure = (
+            jax.tree.leaves(self.parts, _is_part),
+            _tree.structure(self.parts, _is_part),
+        )
         try:
             subtrees = [structure.flatten_up_to(tree) for tree in trees]
         except ValueError as error:

@@ -200,7 +200,7 @@ def box(lower: Tree, upper: Tree) -> Prox:
     _checks.in_range("lower", lower, -np.inf, closed="low")
     _checks.in_range("upper", upper, -np.inf, closed="high")
     if _checks.is_concrete((lower, upper)):
-        fuller = max(lower, upper, key=lambda bound: jax.tree.structure(bound).num_nodes)
+        fuller = max(lower, upper, key=lambda bound: _tree.structure(bound).num_nodes)
         pairs = (jax.tree.leaves(jax.tree.broadcast(bound, fuller)) for bound in (lower, upper))
         if any(np.any(np.asarray(a) > np.asarray(b)) for a, b in zip(*pairs, strict=True)):
             raise ValueError("`lower` is above `upper`, so the box is empty. Swap or widen them.")

@@ -38,7 +38,7 @@ class Run(NamedTuple):
         opt_state: Its state.
         updates: Their number, in two words.
         dearest: The most passes that one of them has cost.
-        left: The examples to evaluate before this round ends, in passes.
+        left: The passes to go before this round ends.
         next_check: The passes at which the next check is due.
         value: F at `eval_params`.
         idle: Whether the method has stopped drawing samples.
@@ -103,7 +103,7 @@ class MethodSolve(Solve):
         def value(x: Tree) -> jax.Array:
             return source.sample_value(x, seen)
 
-        value.defjvp(lambda xs, dxs: (value(*xs), _tree.dot(source.grad(*xs, seen), *dxs)))
+        value.defjvp(lambda xs, dxs: (value(*xs), _tree.dot(source.grad(xs[0], seen), dxs[0])))
 
         # Optax's line searches refuse keywords that this function does not name.
         def value_fn(x: Tree, oracle: Any = None, sample: Any = None, unigrad: Any = None) -> Any:
@@ -260,7 +260,7 @@ class MethodSolve(Solve):
         if not self.source.exact:
             return None
         for node in states.find(state.method.opt_state, (Walk, AdaNgdState)):
-            if jax.tree.structure(node.anchor) != jax.tree.structure(state.point.params):
+            if _tree.structure(node.anchor) != _tree.structure(state.point.params):
                 continue  # it looks after a part of the parameters only
             if isinstance(node, AdaNgdState):
                 return Geometry(self.psi, None, node.anchor, node.diameter), jnp.array(True)

@@ -64,7 +64,7 @@ class DefaultSolve(Solve):
             self.length = max(source.size // batch_size, SHORTEST_EPOCH)
         self.batch_size = source.rows_drawn(batch_size)
         if self.batch_size == source.size:  # no noise to average out: check and accelerate often
-            self.length = self.epoch_cost = _FULL_STEPS
+            self.length, self.epoch_cost = _FULL_STEPS, float(_FULL_STEPS)
         else:
             self.epoch_cost = source.corrected_cost * self.length * self.batch_size / source.size
 

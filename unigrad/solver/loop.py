@@ -10,7 +10,7 @@ from unigrad import _tree
 from unigrad._control import select, when
 from unigrad._tree import Tree
 from unigrad.prox._base import Prox
-from unigrad.solver.curvature import gauge_of
+from unigrad.solver.linear_curvature import gauge_of
 from unigrad.solver.metric import Landscape, Metric
 from unigrad.solver.result import History, Result, Status
 from unigrad.solver.sources import Point, Source
@@ -89,7 +89,7 @@ class Solve:
             _tree.scalar([jnp.inf, jnp.inf], x),
         )
         abandon = self.abandons(value, origin_value) & jnp.isfinite(origin_value)
-        x, origin_value = select(abandon, (origin, jnp.inf), (x, origin_value))
+        x, origin_value = select(abandon, (origin, _tree.scalar(jnp.inf, x)), (x, origin_value))
         passes, zero = jnp.zeros_like(budget), jnp.zeros((), jnp.int32)
         blank = jnp.full(HISTORY_LENGTH, jnp.nan, passes.dtype)
         return SolverState(

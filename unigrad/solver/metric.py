@@ -33,7 +33,7 @@ class Metric(NamedTuple):
     scale: jax.Array
     matrix: jax.Array | None
     inverse: jax.Array | None
-    leverage: jax.Array | None = None
+    leverage: Any = None
     urn: Draw | None = None
     origin: Tree = None
 

@@ -84,16 +84,16 @@ def minimize(
     tol = default_tolerance(dtype) if tol is None else tol
     _checks.non_negative("tol", tol)
     tol, budget = _number(tol, dtype), _budget(oracle, max_passes, max_samples)
-    key = _fixed_key() if key is None else _checks.key_data(key)
+    seed = _fixed_key() if key is None else _checks.key_data(key)
     plan = programs.Plan(method, None if batch_size is None else int(batch_size))
     psi = _with_numbers(as_prox(prox), dtype)
     if method is not None:
-        psi = _agreed(psi, programs.own_proxes(plan, oracle, psi, x, key), dtype)
+        psi = _agreed(psi, programs.own_proxes(plan, oracle, psi, x, seed), dtype)
 
     if state is None:
-        state = programs.begin(plan, oracle, psi, x, key, budget)
+        state = programs.begin(plan, oracle, psi, x, seed, budget)
     else:
-        _check_state(state, programs.begin.outline(plan, oracle, psi, x, key, budget))
+        _check_state(state, programs.begin.outline(plan, oracle, psi, x, seed, budget))
         state = programs.resume(plan, oracle, psi, state, budget)
     run = functools.partial(programs.run, plan, oracle, psi)
     if is_tracing((oracle, psi, state, tol)):
@@ -168,9 +168,7 @@ def _agreed(psi: Prox, own: list[Prox], dtype: Any) -> Prox:
     other = _with_numbers(own[0], dtype)
     if isinstance(psi, Zero):
         return other
-    same = jax.tree.structure(psi) == jax.tree.structure(other) and _checks.is_concrete(
-        (psi, other)
-    )
+    same = _tree.structure(psi) == _tree.structure(other) and _checks.is_concrete((psi, other))
     if not (same and jax.tree.all(jax.tree.map(np.array_equal, psi, other))):
         raise ValueError(
             "`method` was built with a `prox` of its own, which may differ from the one given "
@@ -181,7 +179,7 @@ def _agreed(psi: Prox, own: list[Prox], dtype: Any) -> Prox:
 
 def _check_state(state: Any, expected: SolverState) -> None:
     def outline(tree: Tree) -> Any:
-        return jax.tree.structure(tree), [(x.shape, x.dtype) for x in jax.tree.leaves(tree)]
+        return _tree.structure(tree), [(x.shape, x.dtype) for x in jax.tree.leaves(tree)]
 
     if not isinstance(state, SolverState) or outline(state) != outline(expected):
         raise ValueError(

@@ -1,0 +1,128 @@
+"""A linear model's curvature, which its rows give at little cost."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from unigrad import _tree
+from unigrad._control import when
+from unigrad._tree import Tree, nonzero
+from unigrad.oracles import _matrices
+from unigrad.oracles._rows import weigh
+from unigrad.oracles._sampling import Draw
+from unigrad.prox._base import Prox
+from unigrad.solver.curvature import DENSE_COMPOSITE, KINK_SHARE, Gauge, second_derivative
+from unigrad.solver.metric import Metric
+from unigrad.solver.sources import Linear, Point, Source
+
+_UNIFORM_SHARE = 0.25  # of the draws, beside those by curvature, which may be out of date
+_CHEAP_WORK = 2**23  # multiply-adds that are not worth saving by a smaller sample
+
+
+class LinearGauge(Gauge):
+    """A linear model's curvature is Xᵀ·diag(h)·X, with one h a row that the outputs share.
+
+    Rows are drawn, for this and for the steps, by their part in it: h times their leverage.
+    """
+
+    def _plan(self) -> None:
+        source = self.source
+        # A step in a dense metric should not cost more than its batch does, unless both are small.
+        self.dense &= (
+            self.width <= max(DENSE_COMPOSITE, source.size // 32) or source.size <= DENSE_COMPOSITE
+        )
+        self.rows = source.rows_drawn(max(8 * self.width, 2048, _CHEAP_WORK // self.width**2))
+        self.cost = self.rough_cost = 1
+        self.effort = 2
+        if self.dense:  # a product of matrices does some 16 multiply-adds in the time of one
+            stored = _matrices.product_work(source.oracle._data[0]) * source.oracle._shards
+            self.effort += (self.rows / 16 + self.width) * self.width**2 / (4 * stored)
+
+    def blank(self, x: Tree) -> Metric:
+        oracle, dtype = self.source.oracle, _tree.wide_dtype(x)
+        features, factors = oracle._data[0], jnp.full(oracle._rows, oracle._factors, dtype)
+        squares = oracle._total(_matrices.column_squares(features, factors))
+        leverage = _matrices.row_squares(features, 1 / nonzero(squares)) + 1
+        urn = Draw(jnp.zeros(oracle._rows, jnp.int32), jnp.zeros(oracle._rows, dtype))
+        return super().blank(x)._replace(leverage=leverage.astype(dtype), urn=urn)
+
+    def measure(self, old: Metric, point: Point, stream: jax.Array, thorough: jax.Array) -> Metric:
+        oracle, x, salt = self.source.oracle, point.params, self.source.salt(stream)
+        bends = self._row_curvatures(x, old.origin, old.leverage).astype(point.value.dtype)
+        parts = weigh(oracle._factors, bends * old.leverage)
+        parts = jnp.nan_to_num(parts / jnp.sum(parts), nan=0)
+        urn = oracle._urn(salt, parts + _UNIFORM_SHARE * oracle._factors * oracle._shards)
+
+        features, weights = oracle._data[0], weigh(oracle._factors, bends)
+        if self.rows < oracle.size:
+            rows, factors = oracle._draws(salt, self.rows, urn)(0)
+            features, weights = oracle._take(rows)[0], weigh(factors, bends[rows])
+        has_bias = self.width > features.shape[1]
+        if self.dense:
+            padded = jnp.pad(
+                _matrices.to_dense(features), ((0, 0), (0, has_bias)), constant_values=1
+            )
+            rooted = weigh(jnp.sqrt(weights), padded.astype(weights.dtype))
+            curvature = _matrices.transposed_times(rooted, rooted)
+            if self.rows < oracle.size:
+                # A sample can miss a direction that few rows have. This stands for one such row.
+                sums = _matrices.transposed_times(padded, weights)
+                spread = jnp.diagonal(curvature) - sums * (sums / nonzero(jnp.sum(weights)))
+                curvature += jnp.diag(jnp.maximum(spread, 0) / self.rows)
+        else:
+            curvature = _matrices.column_squares(features, weights)
+            curvature = jnp.append(curvature, jnp.sum(weights)) if has_bias else curvature
+        metric = self._with_ridge(oracle._total(curvature), x)
+        return metric._replace(leverage=old.leverage, urn=urn)
+
+    def _row_curvatures(self, x: Tree, earlier: Tree, leverage: jax.Array) -> jax.Array:
+        """Each row's second derivative, along its slope if there are several outputs."""
+        oracle, (features, targets) = self.source.oracle, self.source.oracle._data
+        predictions = oracle._predict(x, features)
+        outputs = tuple(range(1, predictions.ndim))
+
+        def slopes_at(z: jax.Array) -> Any:
+            return oracle._losses_and_derivatives(z, targets)
+
+        losses, slopes = slopes_at(predictions)
+        peak = jnp.max(jnp.abs(slopes), outputs, keepdims=True)
+        along = jnp.where(peak > 0, slopes / nonzero(peak), 1)
+        bends = second_derivative(lambda z: slopes_at(z)[1], predictions, along)
+        bends = jnp.sum(bends * along, outputs) / jnp.sum(along**2, outputs)
+        bends = jnp.where(jnp.isfinite(bends) & (bends > 0), bends, 0)
+        straight, loss = bends == 0, self._mean(jnp.abs(losses))
+        typical = self._mean(jnp.sum(slopes * (slopes / (2 * nonzero(loss))), outputs))
+
+        # Where many rows are straight, each is given the curvature of the kink nearest to it:
+        # its steepest secant, over spans from that of the loss down to that of the last move.
+        def narrow(carry: Any) -> Any:
+            bends, span, _ = carry
+            ends = jax.vmap(lambda sign: slopes_at(predictions + sign * span * along)[1])
+            rise = jnp.diff(ends(jnp.array([-1, 1], predictions.dtype)), axis=0)[0]
+            secants = jnp.sum(rise * along, outputs) / (2 * span * jnp.sum(along**2, outputs))
+            bends = jnp.maximum(bends, jnp.where(straight & jnp.isfinite(secants), secants, 0))
+            return bends, span / 3, self._mean(secants > 0) * oracle.size > self.width
+
+        def from_kinks() -> jax.Array:
+            move = predictions - oracle._predict(earlier, features)
+            widest = 4 * jnp.sqrt(2 * loss / nonzero(typical))
+            finest = 0.3 * self._mean(jnp.mean(jnp.abs(move), outputs))
+            finest = jnp.where(finest > 0, jnp.maximum(finest, 1e-6 * widest), widest / 16)
+            goes_on = lambda c: c[2] & (c[1] >= jnp.minimum(finest, widest / 4)) & (c[1] > 0)  # noqa: E731
+            return jax.lax.while_loop(goes_on, narrow, (bends, widest, True))[0]
+
+        return (
+            when(self._mean(leverage * straight) > 0.2 * self._mean(leverage), from_kinks, bends)
+            + KINK_SHARE * typical
+        )
+
+    def _mean(self, rows: jax.Array) -> jax.Array:
+        oracle = self.source.oracle
+        return oracle._total(
+            _tree.dot(oracle._factors, jnp.where(oracle._factors > 0, rows, 0))
+        ).astype(self.dtype)
+
+
+def gauge_of(source: Source, psi: Prox, x: Tree) -> Gauge:
+    return (LinearGauge if isinstance(source, Linear) else Gauge)(source, psi, x)
