@@ -8,6 +8,7 @@ import numpy as np
 import optax
 
 import unigrad as ug
+from benchmarks.experiments import UNIVERSAL
 from benchmarks.race import timed
 
 
@@ -62,16 +63,7 @@ def saga_steps(rows):
 
 
 def methods(size):
-    universal = [
-        "uni_sgd",
-        "uni_fast_sgd",
-        "uni_svrg",
-        "uni_fast_svrg",
-        "usgm",
-        "usfgm",
-        "ugm",
-        "ufgm",
-    ]
+    universal = [m.__name__ for m in (*UNIVERSAL, ug.usgm, ug.usfgm, ug.ugm, ug.ufgm)]
     yield from ((name, lambda key, name=name: getattr(ug, name)(), 3000) for name in universal)
     for name in ("adangd", "sc_adangd", "adagrad", "sc_adagrad"):
         yield name, lambda key, name=name: getattr(ug, name)(1.0), 3000

@@ -50,7 +50,19 @@ def cast_like(tree: Tree, model: Tree) -> Tree:
 
 def spread(value: Tree, tree: Tree) -> Tree:
     """One `value` for each leaf of `tree`, from a number, an array or a prefix of the tree."""
-    return cast_like(jax.tree.broadcast(value, tree), tree)
+    if isinstance(value, list | tuple) and hasattr(tree, "shape"):
+        value = jnp.asarray(value)
+    try:
+        values = cast_like(jax.tree.broadcast(value, tree), tree)
+        for entries, leaf in zip(jax.tree.leaves(values), jax.tree.leaves(tree), strict=True):
+            np.broadcast_to(np.broadcast_to(0, entries.shape), jnp.shape(leaf))
+    except ValueError as error:
+        raise ValueError(
+            f"A `metric`, or a weight, bound or center of `prox`, must be shaped like the "
+            f"parameters, {jax.tree.map(jnp.shape, tree)}, or be one number. Got the shapes "
+            f"{jax.tree.map(jnp.shape, value)}. Use prox.per_leaf to treat leaves differently."
+        ) from error
+    return values
 
 
 def add_scaled(x: Tree, weight: Scalar, y: Tree) -> Tree:

@@ -123,3 +123,9 @@ def test_state_follows_the_sharding_of_the_parameters(name):
     for leaf in jax.tree.leaves(METHODS[name]().init(params)):
         if leaf.shape[-1:] == (8,):
             assert leaf.addressable_shards[0].data.shape[-1] == 2
+
+
+def test_tree_map_params_with_a_metric():
+    tx = ug.uni_sgd(2.0, metric=jax.tree.map(lambda leaf: 3 * leaf, start()))
+    doubled = optax.tree_map_params(tx, lambda leaf: 2 * leaf, tx.init(start()))
+    assert_equal(doubled.walk.metric, jax.tree.map(lambda leaf: 6 * leaf, start()))

@@ -175,3 +175,11 @@ def test_a_linear_minimisation_ignores_the_gradients_size(name):
     steps = jax.jit(jax.vmap(lambda c: ravel_pytree(prox.step(tree(0 * g), tree(c * g), 0.0))[0]))
     small, plain, large = steps(np.float32([1e-20, 1, 1e20]))
     np.testing.assert_allclose([small, large], [plain, plain], atol=1e-6)
+
+
+def test_bounds_and_weights_may_be_lists():
+    assert ug.prox.box([0, 1], [2, 3]).step(jnp.zeros(2), jnp.array([-1.0, 1]), 0).tolist() == [
+        2,
+        1,
+    ]
+    assert ug.prox.l1([1, 10]).value(jnp.ones(2)) == 11

@@ -131,6 +131,7 @@ class Settings:
         if metric is not None:
             _checks.positive("metric", metric)
         self.diameter, self.metric = diameter, metric
+        self._keeps_metric = diameter is not None and metric is not None
         self.prox, self.rule = as_prox(prox), rules.as_rule(rule)
 
     def stepper(self, anchor: Tree, prox: Prox, stretch: float = 1) -> Stepper:
@@ -138,24 +139,18 @@ class Settings:
         return Stepper(geometry, self.rule, self.diameter, stretch=stretch)
 
     def start(self, x: Tree, a: Scalar = 1, total: Scalar = 1) -> Walk:
-        self._check_metric(x)
+        if not jax.tree.leaves(x):  # Optax probes with such trees, which no metric fits
+            return (
+                Stepper(None, self.rule, self.diameter)
+                .start(x, 1)
+                ._replace(metric=x if self._keeps_metric else None)
+            )
         stepper = self.stepper(x, self.prox)
         distance = first_distance(stepper.geometry, x) if self.diameter is None else self.diameter
         walk = stepper.start(x, distance, a, total)
-        if self.diameter is None or self.metric is None:
+        if not self._keeps_metric:
             return walk
         return walk._replace(metric=jax.tree.map(jnp.full_like, x, _tree.spread(self.metric, x)))
-
-    def _check_metric(self, x: Tree) -> None:
-        if self.metric is None or not jax.tree.leaves(x):
-            return
-        try:
-            jax.tree.map(lambda b, x: jnp.broadcast_to(b, x.shape), _tree.spread(self.metric, x), x)
-        except ValueError as error:
-            raise ValueError(
-                f"`metric` must be shaped like the parameters, {jax.tree.map(jnp.shape, x)}, got "
-                f"{jax.tree.map(jnp.shape, self.metric)}. Pass the diagonal only."
-            ) from error
 
 
 def first_distance(geometry: Geometry, x: Tree) -> jax.Array:

@@ -104,7 +104,8 @@ class LinearModel(RowOracle):
 
     def _losses_and_derivatives(self, predictions: jax.Array, targets: jax.Array) -> Any:
         losses, pull_back = jax.vjp(lambda z: self._losses(z, targets), predictions)
-        return losses, pull_back(jnp.ones_like(losses))[0]
+        # XLA would evaluate whatever depends on the ones alone while it compiles, slowly.
+        return losses, pull_back(jax.lax.optimization_barrier(jnp.ones_like(losses)))[0]
 
     def _derivatives(self, params: Tree, batch: Tree) -> jax.Array:
         """Each row's ∂loss/∂prediction."""
@@ -156,8 +157,9 @@ class LinearModel(RowOracle):
         outputs = kernel.shape[1] if kernel.ndim == 2 else 1
         features = self._data[0]
         stored = _matrices.stored_entries(features)
-        if outputs == 1 and stored > 2**23 and not isinstance(features, SparseRows):
-            return max(2**20 // features.shape[1], 64)  # both products find the chunk in the cache
-        # Otherwise one product is fastest, and harmless while the predictions are small.
-        room = max(2**20, stored // 4)
-        return self._rows if self._rows * outputs <= room else max(2**16 // outputs, 64)
+        if isinstance(features, SparseRows):  # one product is fastest, if the predictions are small
+            fits = self._rows * outputs <= max(2**20, stored // 4)
+        else:  # or if the data stays in the cache from one product to the next
+            fits = stored <= 2**23 and self._rows * outputs <= 2**20
+        width = 1 if isinstance(features, SparseRows) else features.shape[1]
+        return self._rows if fits else max(2**20 // max(width, outputs), 64)

@@ -41,9 +41,15 @@ class LinearGauge(Gauge):
 
     def blank(self, x: Tree) -> Metric:
         oracle, dtype = self.source.oracle, _tree.wide_dtype(x)
-        features, factors = oracle._data[0], jnp.full(oracle._rows, oracle._factors, dtype)
-        squares = oracle._total(_matrices.column_squares(features, factors))
-        leverage = _matrices.row_squares(features, 1 / nonzero(squares)) + 1
+
+        def columns(batch: Tree, factors: Any) -> Any:
+            factors = jnp.full(len(batch[1]), factors, dtype)
+            return _matrices.column_squares(batch[0], factors), None
+
+        scales = 1 / nonzero(oracle._fold(x, columns)[0])
+        leverage = (
+            oracle._fold(x, lambda batch, _: ((), _matrices.row_squares(batch[0], scales)))[1] + 1
+        )
         urn = Draw(jnp.zeros(oracle._rows, jnp.int32), jnp.zeros(oracle._rows, dtype))
         return super().blank(x)._replace(leverage=leverage.astype(dtype), urn=urn)
 
