@@ -85,12 +85,16 @@ def main():
         )
         return
 
-    print("| rows | data, MB | peak over a 1,000-row solve, MB | ms a pass |\n|---|---|---|---|")
+    print(
+        "| rows | data, MB | peak beyond a 1,000-row solve and the NumPy data, MB | ms a pass |\n|---|---|---|---|"
+    )
     runtime = measure(covertype, options.folder, 1000)[-1]
     for rows in (COVERTYPE_ROWS // 10, COVERTYPE_ROWS):
         measured = _, _, warm, passes, peak = measure(covertype, options.folder, rows)
         data = rows * 54 * 4 / 2**20
-        print(f"| {rows:,} | {data:.0f} | {peak - runtime:.0f} | {1e3 * warm / passes:.1f} |")
+        print(
+            f"| {rows:,} | {data:.0f} | {peak - runtime - data:.0f} | {1e3 * warm / passes:.1f} |"
+        )
     solvers += ("scikit-learn newton-cholesky", "optax.lbfgs")
     compare(
         covertype(options.folder), measured, 1e-6, lambda s, form: s in solvers and "64" not in form

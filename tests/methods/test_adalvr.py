@@ -72,3 +72,13 @@ def test_regret_against_changing_losses(diagonal):
 def test_a_coordinate_with_no_gradient_stays(diagonal):
     tx, x = ug.adagrad(1.0, diagonal=diagonal, prox=ug.prox.box(-2, 2)), jnp.array([0.5, 0.5])
     assert_close(tx.update(jnp.array([0.0, 1e-30]), tx.init(x), x)[0], np.array([0.0, -1.0]))
+
+
+def test_a_gradient_at_the_edge_of_underflow_takes_a_finite_step(diagonal):
+    g, x = np.float32([2e-38, 1]), np.zeros(2, np.float32)
+    base = "diagonal" if diagonal else "norm"
+    for tx in (
+        ug.adagrad(30.0, diagonal=diagonal),
+        ug.adangd(30.0, base=base, prox=ug.prox.box(-99, 99)),
+    ):
+        assert np.all(np.abs(tx.update(g, tx.init(x), x)[0]) <= 30 + 1e-4)

@@ -9,7 +9,7 @@ import optax
 from unigrad import _checks, _tree
 from unigrad._contract import transformation
 from unigrad._tree import Scalar, Tree, nonzero
-from unigrad.prox._base import Prox, as_prox
+from unigrad.prox._base import Prox, as_prox, resisting
 
 
 class AdaGradState(NamedTuple):
@@ -71,9 +71,11 @@ def adagrad(
 
     def step(g: Tree, state: AdaGradState, x: Tree, psi: Prox) -> Any:
         rate, total = _tree.scalar(learning_rate, x), jnp.hypot(state.total, _tree.norm(g))
+        metric = total / rate
         if diagonal:
             state = state._replace(roots=jax.tree.map(jnp.hypot, state.roots, g))
-        following = psi.step(x, g, 1 / rate, state.roots if diagonal else total)
+            metric = resisting(optax.tree.scale(1 / rate, state.roots), g, rate)
+        following = psi.step(x, g, 1, metric)
         state = state.advanced(following, total, rate / nonzero(total))
         return following, state, _tree.all_finite(g)
 

@@ -12,7 +12,7 @@ from unigrad._control import select, when
 from unigrad._tree import Scalar, Tree, nonzero
 from unigrad.methods._universal import check_diameter
 from unigrad.methods._weights import WeightSum, bounded_ratio
-from unigrad.prox._base import Prox, as_prox
+from unigrad.prox._base import Prox, as_prox, resisting
 from unigrad.prox._geometry import Geometry
 from unigrad.prox._mirrors import Entropy
 
@@ -123,7 +123,9 @@ def adangd(
             following = geometry.step(x, g, coefficient)
         elif base == "diagonal":
             sums = jax.tree.map(lambda s, u: jnp.hypot(kept * s, u), state.sums, scaled)
-            following = geometry.solve(x, g, jax.tree.map(lambda s: coefficient * s, sums))
+            following = geometry.solve(
+                x, g, resisting(optax.tree.scale(coefficient, sums), g, reach)
+            )
         else:
             sums = _tree.add_scaled(scaled, kept, state.sums)
             following = Entropy().step(psi, state.anchor, sums, reach)

@@ -10,7 +10,7 @@ from unigrad import _tree
 from unigrad._contract import transformation
 from unigrad._tree import Tree, nonzero
 from unigrad.methods._universal import SGD_STRETCH, first_distance, late_share
-from unigrad.prox._base import Prox
+from unigrad.prox._base import Prox, resisting
 from unigrad.prox._geometry import Geometry
 
 
@@ -44,9 +44,7 @@ def per_coordinate_sgd(prox: Prox) -> optax.GradientTransformationExtraArgs:
         roots = jax.tree.map(jnp.hypot, state.roots, optax.tree.sub(g, state.gradient))
         # Each coordinate gets an equal part of the diameter, and moves no farther than that.
         part = SGD_STRETCH * state.distance / optax.tree.size(x) ** 0.5
-        following = psi.step(
-            x, g, 1 / part, jax.tree.map(jnp.maximum, roots, jax.tree.map(jnp.abs, g))
-        )
+        following = psi.step(x, g, 1, resisting(optax.tree.scale(1 / part, roots), g, part))
         distance = jnp.maximum(state.distance, Geometry(psi).distance(following, state.anchor))
         count = optax.safe_increment(state.count)
         average = _tree.mix(state.average, following, late_share(_tree.scalar(count, x)))

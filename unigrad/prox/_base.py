@@ -105,6 +105,16 @@ def descend(x: jax.Array, g: jax.Array, h: jax.Array) -> jax.Array:
     return x - jnp.where(g == 0, 0, g * (1 / h) if jnp.ndim(h) == 0 else g / h)
 
 
+def resisting(h: Tree, g: Tree, reach: Scalar) -> Tree:
+    """`h`, raised so that no entry of g moves farther than `reach`, even where h has underflowed."""
+
+    def raised(h: jax.Array, g: jax.Array) -> jax.Array:
+        least = jnp.maximum(jnp.abs(g) / reach, jnp.finfo(g.dtype).tiny).astype(g.dtype)
+        return jnp.where(g == 0, h, jnp.maximum(h, least))
+
+    return jax.tree.map(raised, h, g)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Zero(Prox):

@@ -20,6 +20,27 @@ _UNIFORM_SHARE = 0.25  # of the draws, beside those by curvature, which may be o
 _CHEAP_WORK = 2**23  # multiply-adds that are not worth saving by a smaller sample
 
 
+class _Rows:
+    """The loss of some rows near x, along each row's slope."""
+
+    def __init__(self, oracle: Any, x: Tree, batch: Tree) -> None:
+        self._oracle, self._targets = oracle, batch[1]
+        self.predictions = oracle._predict(x, batch[0])
+        self.outputs = tuple(range(1, self.predictions.ndim))
+        self.losses, self.slopes = oracle._losses_and_derivatives(self.predictions, batch[1])
+        peak = jnp.max(jnp.abs(self.slopes), self.outputs, keepdims=True)
+        self.along = jnp.where(peak > 0, self.slopes / nonzero(peak), 1)
+
+    def slopes_at(self, predictions: jax.Array) -> jax.Array:
+        return self._oracle._losses_and_derivatives(predictions, self._targets)[1]
+
+    def sum(self, entries: jax.Array) -> jax.Array:
+        return jnp.sum(entries, self.outputs)
+
+    def component(self, change: jax.Array) -> jax.Array:
+        return self.sum(change * self.along) / self.sum(self.along**2)
+
+
 class LinearGauge(Gauge):
     """A linear model's curvature is Xᵀ·diag(h)·X, with one h a row that the outputs share.
 
@@ -84,44 +105,43 @@ class LinearGauge(Gauge):
 
     def _row_curvatures(self, x: Tree, earlier: Tree, leverage: jax.Array) -> jax.Array:
         """Each row's second derivative, along its slope if there are several outputs."""
-        oracle, (features, targets) = self.source.oracle, self.source.oracle._data
-        predictions = oracle._predict(x, features)
-        outputs = tuple(range(1, predictions.ndim))
+        oracle = self.source.oracle
 
-        def slopes_at(z: jax.Array) -> Any:
-            return oracle._losses_and_derivatives(z, targets)
+        def visit(batch: Tree, _: Any) -> Any:
+            rows = _Rows(oracle, x, batch)
+            bends = second_derivative(rows.slopes_at, rows.predictions, rows.along)
+            return (), (rows.component(bends), jnp.abs(rows.losses), rows.sum(rows.slopes**2))
 
-        losses, slopes = slopes_at(predictions)
-        peak = jnp.max(jnp.abs(slopes), outputs, keepdims=True)
-        along = jnp.where(peak > 0, slopes / nonzero(peak), 1)
-        bends = second_derivative(lambda z: slopes_at(z)[1], predictions, along)
-        bends = jnp.sum(bends * along, outputs) / jnp.sum(along**2, outputs)
+        bends, losses, squares = oracle._fold(x, visit)[1]
         bends = jnp.where(jnp.isfinite(bends) & (bends > 0), bends, 0)
-        straight, loss = bends == 0, self._mean(jnp.abs(losses))
-        typical = self._mean(jnp.sum(slopes * (slopes / (2 * nonzero(loss))), outputs))
-
-        # Where many rows are straight, each is given the curvature of the kink nearest to it:
-        # its steepest secant, over spans from that of the loss down to that of the last move.
-        def narrow(carry: Any) -> Any:
-            bends, span, _ = carry
-            ends = jax.vmap(lambda sign: slopes_at(predictions + sign * span * along)[1])
-            rise = jnp.diff(ends(jnp.array([-1, 1], predictions.dtype)), axis=0)[0]
-            secants = jnp.sum(rise * along, outputs) / (2 * span * jnp.sum(along**2, outputs))
-            bends = jnp.maximum(bends, jnp.where(straight & jnp.isfinite(secants), secants, 0))
-            return bends, span / 3, self._mean(secants > 0) * oracle.size > self.width
+        straight, loss = bends == 0, self._mean(losses)
+        typical = self._mean(squares) / (2 * nonzero(loss))
 
         def from_kinks() -> jax.Array:
-            move = predictions - oracle._predict(earlier, features)
-            widest = 4 * jnp.sqrt(2 * loss / nonzero(typical))
-            finest = 0.3 * self._mean(jnp.mean(jnp.abs(move), outputs))
-            finest = jnp.where(finest > 0, jnp.maximum(finest, 1e-6 * widest), widest / 16)
-            goes_on = lambda c: c[2] & (c[1] >= jnp.minimum(finest, widest / 4)) & (c[1] > 0)  # noqa: E731
-            return jax.lax.while_loop(goes_on, narrow, (bends, widest, True))[0]
+            """Gives each straight row the curvature of the kink nearest to it.
 
-        return (
-            when(self._mean(leverage * straight) > 0.2 * self._mean(leverage), from_kinks, bends)
-            + KINK_SHARE * typical
-        )
+            That is its steepest secant, over spans from that of the loss down to the last move's.
+            """
+            rows = _Rows(oracle, x, oracle._data)
+            move = rows.predictions - oracle._predict(earlier, oracle._data[0])
+            widest = 4 * jnp.sqrt(2 * loss / nonzero(typical))
+            finest = 0.3 * self._mean(jnp.mean(jnp.abs(move), rows.outputs))
+            finest = jnp.where(finest > 0, jnp.clip(finest, 1e-6 * widest, widest / 4), widest / 16)
+
+            def narrow(carry: Any) -> Any:
+                bends, span, _ = carry
+                ends = jax.vmap(lambda t: rows.slopes_at(rows.predictions + t * rows.along))
+                below, above = ends(jnp.stack([-span, span]).astype(rows.along.dtype))
+                secants = rows.component(above - below) / (2 * span)
+                bends = jnp.maximum(bends, jnp.where(straight & jnp.isfinite(secants), secants, 0))
+                return bends, span / 3, self._mean(secants > 0) * oracle.size > self.width
+
+            return jax.lax.while_loop(
+                lambda c: c[2] & (c[1] >= finest) & (c[1] > 0), narrow, (bends, widest, True)
+            )[0]
+
+        has_kinks = self._mean(leverage * straight) > 0.2 * self._mean(leverage)
+        return when(has_kinks, from_kinks, bends) + KINK_SHARE * typical
 
     def _mean(self, rows: jax.Array) -> jax.Array:
         oracle = self.source.oracle
