@@ -85,9 +85,8 @@ def main():
         )
         return
 
-    print(
-        "| rows | data, MB | peak beyond a 1,000-row solve and the NumPy data, MB | ms a pass |\n|---|---|---|---|"
-    )
+    print("| rows | data, MB | extra memory, MB | ms a pass |\n|---|---|---|---|")
+    # Extra memory is the peak, less the NumPy data and the peak of a tiny solve.
     runtime = measure(covertype, options.folder, 1000)[-1]
     for rows in (COVERTYPE_ROWS // 10, COVERTYPE_ROWS):
         measured = _, _, warm, passes, peak = measure(covertype, options.folder, rows)

@@ -106,7 +106,7 @@ def descend(x: jax.Array, g: jax.Array, h: jax.Array) -> jax.Array:
 
 
 def resisting(h: Tree, g: Tree, reach: Scalar) -> Tree:
-    """`h`, raised so that no entry of g moves farther than `reach`, even where h has underflowed."""
+    """`h`, raised so that no entry of g moves farther than `reach`, even if h has underflowed."""
 
     def raised(h: jax.Array, g: jax.Array) -> jax.Array:
         least = jnp.maximum(jnp.abs(g) / reach, jnp.finfo(g.dtype).tiny).astype(g.dtype)
