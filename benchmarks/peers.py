@@ -32,13 +32,14 @@ def layouts(problem):
 
 def scikit_learn(problem, X, solver, threads, iterations):
     model = LogisticRegression(
-        C=1 / (problem.weight * X.shape[0]),
         solver=solver,
         fit_intercept=False,
         tol=1e-15,
         max_iter=iterations,
         random_state=0,
     )
+    alpha = problem.weight * X.shape[0]
+    model.set_params(**{"alpha": alpha} if "alpha" in model.get_params() else {"C": 1 / alpha})
     with warnings.catch_warnings(action="ignore"), threadpool_limits(threads):
         weights = model.fit(X, problem.y).coef_.T
     return weights if problem.loss == "softmax" else weights[:, 0]

@@ -18,9 +18,9 @@ with jax.enable_x64():
     result = ug.minimize(problem, {"kernel": np.zeros(X.shape[1]), "bias": 0.0}, prox=prox)
 print(result)
 
-peer = LogisticRegression(
-    C=1 / (weight * len(y)), l1_ratio=1, solver="saga", tol=1e-9, max_iter=100_000, random_state=0
-).fit(X, y)
+peer = LogisticRegression(l1_ratio=1, solver="saga", tol=1e-9, max_iter=100_000, random_state=0)
+alpha = weight * len(y)  # scikit-learn sums the losses; before 1.10 it takes the inverse, C
+peer.set_params(**{"alpha": alpha} if "alpha" in peer.get_params() else {"C": 1 / alpha}).fit(X, y)
 ours = np.append(result.params["kernel"], result.params["bias"])
 theirs = np.append(peer.coef_, peer.intercept_)
 print(f"\n{'':24}{'unigrad':>10}{'scikit-learn':>14}")

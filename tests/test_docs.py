@@ -29,6 +29,7 @@ def test_page(page):
 def test_notebook_at_reduced_size(path, monkeypatch):
     monkeypatch.setenv("UNIGRAD_SMALL", "1")
     monkeypatch.chdir(path.parent)
+    plt.close("all")
     cells, names = json.loads(path.read_text(encoding="utf-8"))["cells"], {"__name__": __name__}
     for cell in cells:
         if cell["cell_type"] == "code":
@@ -41,7 +42,7 @@ def test_notebook_at_reduced_size(path, monkeypatch):
 
 
 def test_the_quickstart_agrees_with_scikit_learn():
-    names = runpy.run_path(ROOT / "notebooks" / "quickstart.py")
+    names = runpy.run_path(str(ROOT / "notebooks" / "quickstart.py"))
     np.testing.assert_allclose(names["ours"], names["theirs"], atol=2e-3)
     np.testing.assert_array_equal(names["ours"] == 0, names["theirs"] == 0)
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.optimize
 from sklearn.datasets import load_digits
-from sklearn.linear_model import LogisticRegression
 
 import unigrad as ug
 from tests.helpers import assert_close, least_squares, regression, ridge_solution, run, samples
@@ -108,8 +108,8 @@ def test_variance_reduction_beats_the_bare_optimiser_on_digits(optimiser):
         tx = optax.chain(*estimator, optimiser(3e-3))
         return float(problem.full_value(run(tx, problem, start, rows).params[-1]))
 
-    peer = LogisticRegression(C=100 / problem.size, fit_intercept=False, tol=1e-9, max_iter=999)
-    best = problem.full_value(jnp.asarray(peer.fit(pixels / 16, labels).coef_.T))
+    value_and_grad = jax.jit(jax.value_and_grad(lambda w: problem.full_value(w.reshape(64, 10))))
+    best = scipy.optimize.minimize(value_and_grad, np.zeros(640), jac=True, method="L-BFGS-B").fun
     bare = final() - best
     assert final(ug.saga(problem.size)) - best < 0.8 * bare
     assert final(ug.lsvrg(key=KEY)) - best < 0.8 * bare

@@ -163,7 +163,7 @@ def test_gradients_of_any_size_give_the_same_steps(name):
             tx = METHODS[name](0.1 / scale)
         else:
             tx = METHODS[name](scale) if name.startswith("sc_") else METHODS[name]()
-        return run(tx, bowl(scale), jnp.ones(5), np.zeros((140, 1), int)).solutions[-1]
+        return run(tx, bowl(scale), jnp.ones(5), np.arange(140)[:, None] % SIZE).solutions[-1]
 
     small, plain, large = jax.vmap(solve)(jnp.array([2.0**-67, 1, 2.0**67]))  # about 1e±20
     np.testing.assert_allclose([small, large], [plain, plain], rtol=2e-2)

@@ -271,12 +271,10 @@ def _on_device(array: Any) -> jax.Array:
     if isinstance(array, jax.Array):
         return array
     placed = jax.device_put(array).block_until_ready()
-    # On a CPU it may share the user's memory, and a later change there would reach the problem.
-    return (
-        jnp.copy(placed).block_until_ready()
-        if placed.unsafe_buffer_pointer() == array.ctypes.data
-        else placed
-    )
+    if placed.unsafe_buffer_pointer() == array.ctypes.data:
+        # On a CPU it may share the user's memory, and a later change there would reach the problem.
+        placed = jax.device_put(array.copy()).block_until_ready()
+    return placed
 
 
 def _as_floats(params: Tree) -> Tree:
