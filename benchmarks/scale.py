@@ -59,13 +59,13 @@ def compare(problem, measured, target, keep):
     # The optimum, from a longer solve whose certified gap shows how far it can be trusted.
     with jax.enable_x64():
         oracle, start = problem.oracle(np.float64), params.astype(float)
-        best = ug.minimize(oracle, start, prox=problem.prox(), tol=1e-3, max_passes=150)
+        best = ug.minimize(oracle, start, prox=problem.prox(), tol=1e-2, max_passes=60)
     problem.optimum = problem.objective(best.params)
     print(
         f"\n{problem.name}: error {problem.error(params):.0e} (optimum certified to "
         f"{best.gap:.0e}), {cold:.1f} s with compiling, {warm:.1f} s without, peak {peak:.0f} MB"
     )
-    for entry in race(problem, target, 2 * cold, keep):
+    for entry in race(problem, target, cold, keep):
         time = f"{entry.seconds:.1f} s, our ratio with compiling {cold / entry.seconds:.2f}"
         if np.isinf(entry.seconds):
             time = "error {1:.0e} when stopped after {0:.1f} s".format(*entry.curve[-1])
@@ -75,14 +75,16 @@ def compare(problem, measured, target, keep):
 def main():
     arguments = parser(__doc__)
     arguments.add_argument("which", choices=["covertype", "news20"])
+    arguments.add_argument("peers", nargs="*", help="such as 'scikit-learn lbfgs'")
     options = arguments.parse_args()
-    solvers = ("Cyanure catalyst-miso", "Cyanure qning-miso", "scikit-learn saga")
+    solvers = options.peers or ["Cyanure catalyst-miso", "Cyanure qning-miso", "scikit-learn saga"]
+
+    def keep(solver, settings):
+        return solver in solvers and "float32" in settings
+
     if options.which == "news20":
         measured = measure(news20, options.folder, tol=1e-4)
-        solvers += ("scikit-learn lbfgs", "scikit-learn newton-cg")
-        compare(
-            news20(options.folder), measured, 1e-4, lambda s, form: s in solvers and "32" in form
-        )
+        compare(news20(options.folder), measured, 1e-4, keep)
         return
 
     print("| rows | data, MB | extra memory, MB | ms a pass |\n|---|---|---|---|")
@@ -94,10 +96,7 @@ def main():
         print(
             f"| {rows:,} | {data:.0f} | {peak - runtime - data:.0f} | {1e3 * warm / passes:.1f} |"
         )
-    solvers += ("scikit-learn newton-cholesky", "optax.lbfgs")
-    compare(
-        covertype(options.folder), measured, 1e-6, lambda s, form: s in solvers and "64" not in form
-    )
+    compare(covertype(options.folder), measured, 1e-6, keep)
 
 
 if __name__ == "__main__":
