@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from unigrad.oracles._arrays import refuse_row
+from unigrad.oracles._sampling import running_sum
 
-_PIECE = 4  # stored entries a piece
+_LONG_ROW = 32  # stored entries, on average; such rows get pieces of 8 rather than 4
 _PIECES_AT_ONCE = 1024
 # Below this many entries, the memory of a dense matrix is no concern.
 _SMALL = 2**24
@@ -25,7 +26,7 @@ class SparseRows:
     however uneven the rows are, while all shapes stay static.
     """
 
-    columns: jax.Array  # (pieces, _PIECE)
+    columns: jax.Array  # (pieces, entries)
     values: jax.Array  # the same, padded with zeros
     first: jax.Array  # each row's first piece
     count: jax.Array  # each row's number of pieces
@@ -45,7 +46,7 @@ class SparseRows:
         if self.dense is not None:
             return take_rows(self.dense, rows)
         return dataclasses.replace(
-            self, first=self.first[rows], count=self.count[rows], owners=None
+            self, first=take_rows(self.first, rows), count=take_rows(self.count, rows), owners=None
         )
 
     def fold(self, visit: Callable[..., jax.Array], result: jax.Array) -> jax.Array:
@@ -57,7 +58,7 @@ class SparseRows:
                 lambda result, chunk: (visit(result, *chunk), None), result, chunks
             )[0]
 
-        ends = jnp.cumsum(self.count, dtype=jnp.int32)
+        ends = running_sum(self.count)
         shift = self.first - (ends - self.count)
         padded = jnp.pad(ends, (0, _PIECES_AT_ONCE), constant_values=2**31 - 1)
 
@@ -65,17 +66,13 @@ class SparseRows:
             start, row, result = carry
             # Every row has a piece, so no more rows than pieces end within these.
             nearby = jax.lax.dynamic_slice_in_dim(padded, row, _PIECES_AT_ONCE) - start
-            ending = jnp.zeros(_PIECES_AT_ONCE + 1, jnp.int32).at[nearby].add(1, mode="drop")
-            rows = row + jnp.cumsum(ending, dtype=jnp.int32)
+            rows = row + running_sum(add_rows(jnp.zeros(_PIECES_AT_ONCE + 1, jnp.int32), nearby, 1))
             slots = start + jnp.arange(_PIECES_AT_ONCE, dtype=jnp.int32)
             owners = jnp.minimum(rows[:-1], len(ends) - 1)
-            pieces = shift[owners] + slots
-            values = jnp.where((slots < ends[-1])[:, None], self.values[pieces], 0)
-            return (
-                start + _PIECES_AT_ONCE,
-                rows[-1],
-                visit(result, owners, self.columns[pieces], values),
-            )
+            pieces = take_rows(shift, owners) + slots
+            values = jnp.where((slots < ends[-1])[:, None], take_rows(self.values, pieces), 0)
+            result = visit(result, owners, take_rows(self.columns, pieces), values)
+            return start + _PIECES_AT_ONCE, rows[-1], result
 
         zero = jnp.zeros((), jnp.int32)
         return jax.lax.while_loop(lambda c: c[0] < ends[-1], step, (zero, zero, result))[2]
@@ -102,13 +99,14 @@ def from_scipy(matrix: Any, *, keep_dense: bool) -> Any:
         matrix = matrix.copy()
         matrix.sum_duplicates()
     lengths = np.diff(matrix.indptr)
-    count = np.maximum(-(-lengths // _PIECE), 1)
+    piece = 8 if lengths.mean() >= _LONG_ROW else 4
+    count = np.maximum(-(-lengths // piece), 1)
     first = np.cumsum(count) - count
     # Rounded up, so that matrices of about the same density share a compiled program.
     grain = max(2 ** (int(count.sum()).bit_length() - 5), _PIECES_AT_ONCE)
     pieces = (int(count.sum()) // grain + 1) * grain
-    slots = np.repeat(first * _PIECE - matrix.indptr[:-1], lengths) + np.arange(matrix.nnz)
-    columns, values = np.zeros((pieces, _PIECE), np.int32), np.zeros((pieces, _PIECE), dtype)
+    slots = np.repeat(first * piece - matrix.indptr[:-1], lengths) + np.arange(matrix.nnz)
+    columns, values = np.zeros((pieces, piece), np.int32), np.zeros((pieces, piece), dtype)
     columns.ravel()[slots], values.ravel()[slots] = matrix.indices, matrix.data
     owners = np.pad(np.repeat(np.arange(len(count)), count), (0, pieces - count.sum()))
     indices = (part.astype(np.int32) for part in (first, count, owners))
@@ -118,6 +116,10 @@ def from_scipy(matrix: Any, *, keep_dense: bool) -> Any:
 
 def take_rows(array: jax.Array, rows: jax.Array) -> jax.Array:
     return array.at[rows].get(mode="clip", wrap_negative_indices=False)
+
+
+def add_rows(array: jax.Array, rows: jax.Array, terms: Any) -> jax.Array:
+    return array.at[rows].add(terms, mode="drop", wrap_negative_indices=False)
 
 
 def _product(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -131,8 +133,10 @@ def times(matrix: Any, kernel: jax.Array) -> jax.Array:
         return _product(matrix, kernel)
 
     def visit(result: jax.Array, rows: Any, columns: Any, values: Any) -> jax.Array:
-        terms = jnp.expand_dims(values, range(2, kernel.ndim + 1)) * kernel[columns]
-        return result.at[rows].add(jnp.sum(terms, axis=1))
+        values = jnp.expand_dims(values, range(2, kernel.ndim + 1))
+        # Written out, this sum is one kernel with the gathers, and three times as fast.
+        terms = (values[:, j] * take_rows(kernel, columns[:, j]) for j in range(columns.shape[1]))
+        return add_rows(result, rows, sum(terms))
 
     shape = (matrix.shape[0], *kernel.shape[1:])
     return matrix.fold(visit, jnp.zeros(shape, jnp.result_type(matrix.dtype, kernel)))
@@ -146,8 +150,8 @@ def transposed_times(matrix: Any, rows: jax.Array) -> jax.Array:
         return hold(_product(hold(rows.T), matrix)).T
 
     def visit(result: jax.Array, which: Any, columns: Any, values: Any) -> jax.Array:
-        terms = jnp.expand_dims(values, range(2, rows.ndim + 1)) * rows[which][:, None]
-        return result.at[columns].add(terms)
+        terms = jnp.expand_dims(values, range(2, rows.ndim + 1)) * take_rows(rows, which)[:, None]
+        return add_rows(result, columns, terms)
 
     shape = (matrix.width, *rows.shape[1:])
     return matrix.fold(visit, jnp.zeros(shape, jnp.result_type(matrix.dtype, rows)))
