@@ -23,6 +23,17 @@ def _any_lane_batched(_size: int, _batched: Any, flags: jax.Array) -> tuple[jax.
     return any_lane(jnp.any(flags, axis=0)), False
 
 
+@jax.custom_batching.custom_vmap
+def _in_this_lane(flag: jax.Array) -> jax.Array:
+    """`flag`, given that it holds in some lane: without `vmap`, a constant that XLA folds away."""
+    return jnp.ones_like(flag)
+
+
+@_in_this_lane.def_vmap
+def _in_this_lane_batched(_size: int, _batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+    return flags, True
+
+
 def select(flag: Any, chosen: T, otherwise: T) -> T:
     """`chosen` if `flag`, in the dtypes of `otherwise`."""
 
@@ -35,7 +46,7 @@ def select(flag: Any, chosen: T, otherwise: T) -> T:
 def when(flag: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if `flag`. A plain `lax.cond` on a batched flag would always compute it."""
     return jax.lax.cond(
-        any_lane(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise
+        any_lane(flag), lambda: select(_in_this_lane(flag), compute(), otherwise), lambda: otherwise
     )
 
 

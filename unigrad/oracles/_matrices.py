@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from unigrad._xla import owners, product, running_sum
 from unigrad.oracles._arrays import refuse_row
-from unigrad.oracles._sampling import running_sum
 
-_LONG_ROW = 32  # stored entries, on average; such rows get pieces of 8 rather than 4
 _PIECES_AT_ONCE = 1024
 # Below this many entries, the memory of a dense matrix is no concern.
 _SMALL = 2**24
@@ -28,15 +27,12 @@ class SparseRows:
 
     columns: jax.Array  # (pieces, entries)
     values: jax.Array  # the same, padded with zeros
-    first: jax.Array  # each row's first piece
-    count: jax.Array  # each row's number of pieces
+    first: Any  # each row's first piece, where rows can be taken
+    count: Any  # each row's number of pieces, likewise
     owners: jax.Array | None  # each piece's row, while these are all rows in order
-    dense: jax.Array | None  # a small matrix is also kept whole, since batches of it are faster
-    width: int = dataclasses.field(metadata={"static": True})
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.first), self.width
+    shape: tuple[int, int] = dataclasses.field(metadata={"static": True})
+    transpose: "SparseRows | None" = None  # of all rows: a gather is faster than a scatter
+    dense: jax.Array | None = None  # a small, fairly full matrix gives faster batches this way
 
     @property
     def dtype(self) -> Any:
@@ -45,9 +41,12 @@ class SparseRows:
     def take(self, rows: jax.Array) -> Any:
         if self.dense is not None:
             return take_rows(self.dense, rows)
-        return dataclasses.replace(
-            self, first=take_rows(self.first, rows), count=take_rows(self.count, rows), owners=None
-        )
+        first, count = take_rows(self.first, rows), take_rows(self.count, rows)
+        return SparseRows(self.columns, self.values, first, count, None, (len(rows), self.shape[1]))
+
+    def squared(self) -> "SparseRows":
+        transpose = self.transpose and self.transpose.squared()
+        return dataclasses.replace(self, values=self.values**2, transpose=transpose, dense=None)
 
     def fold(self, visit: Callable[..., jax.Array], result: jax.Array) -> jax.Array:
         """Repeats `result = visit(result, rows, columns, values)` over all pieces."""
@@ -66,12 +65,12 @@ class SparseRows:
             start, row, result = carry
             # Every row has a piece, so no more rows than pieces end within these.
             nearby = jax.lax.dynamic_slice_in_dim(padded, row, _PIECES_AT_ONCE) - start
-            rows = row + running_sum(add_rows(jnp.zeros(_PIECES_AT_ONCE + 1, jnp.int32), nearby, 1))
+            rows = row + owners(nearby, _PIECES_AT_ONCE + 1)
             slots = start + jnp.arange(_PIECES_AT_ONCE, dtype=jnp.int32)
-            owners = jnp.minimum(rows[:-1], len(ends) - 1)
-            pieces = take_rows(shift, owners) + slots
+            which = jnp.minimum(rows[:-1], len(ends) - 1)
+            pieces = take_rows(shift, which) + slots
             values = jnp.where((slots < ends[-1])[:, None], take_rows(self.values, pieces), 0)
-            result = visit(result, owners, take_rows(self.columns, pieces), values)
+            result = visit(result, which, take_rows(self.columns, pieces), values)
             return start + _PIECES_AT_ONCE, rows[-1], result
 
         zero = jnp.zeros((), jnp.int32)
@@ -98,20 +97,32 @@ def from_scipy(matrix: Any, *, keep_dense: bool) -> Any:
     if not matrix.has_canonical_format:
         matrix = matrix.copy()
         matrix.sum_duplicates()
+    return dataclasses.replace(
+        _in_pieces(matrix, least=1),
+        transpose=dataclasses.replace(
+            _in_pieces(matrix.T.tocsr(), least=0), first=None, count=None
+        ),
+        dense=matrix.toarray() if is_small and entries <= 64 * matrix.nnz else None,
+    )
+
+
+def _in_pieces(matrix: Any, least: int) -> SparseRows:
+    """A CSR matrix, with at least `least` pieces for each row."""
     lengths = np.diff(matrix.indptr)
-    piece = 8 if lengths.mean() >= _LONG_ROW else 4
-    count = np.maximum(-(-lengths // piece), 1)
+    typical = matrix.nnz / max(np.count_nonzero(lengths), 1)
+    piece = 8 if typical >= 32 else 4 if typical >= 4 else 2
+    count = np.maximum(-(-lengths // piece), least)
     first = np.cumsum(count) - count
     # Rounded up, so that matrices of about the same density share a compiled program.
     grain = max(2 ** (int(count.sum()).bit_length() - 5), _PIECES_AT_ONCE)
     pieces = (int(count.sum()) // grain + 1) * grain
     slots = np.repeat(first * piece - matrix.indptr[:-1], lengths) + np.arange(matrix.nnz)
-    columns, values = np.zeros((pieces, piece), np.int32), np.zeros((pieces, piece), dtype)
+    columns, values = np.zeros((pieces, piece), np.int32), np.zeros((pieces, piece), matrix.dtype)
     columns.ravel()[slots], values.ravel()[slots] = matrix.indices, matrix.data
-    owners = np.pad(np.repeat(np.arange(len(count)), count), (0, pieces - count.sum()))
-    indices = (part.astype(np.int32) for part in (first, count, owners))
-    parts: list[Any] = [columns, values, *indices, matrix.toarray() if is_small else None]
-    return SparseRows(*[*parts, matrix.shape[1]])
+    rows = np.pad(np.repeat(np.arange(len(count)), count), (0, pieces - count.sum()))
+    indices = (part.astype(np.int32) for part in (first, count, rows))
+    fields: list[Any] = [columns, values, *indices, tuple(map(int, matrix.shape))]
+    return SparseRows(*fields)
 
 
 def take_rows(array: jax.Array, rows: jax.Array) -> jax.Array:
@@ -122,15 +133,10 @@ def add_rows(array: jax.Array, rows: jax.Array, terms: Any) -> jax.Array:
     return array.at[rows].add(terms, mode="drop", wrap_negative_indices=False)
 
 
-def _product(a: jax.Array, b: jax.Array) -> jax.Array:
-    # GPUs and TPUs round to fewer digits by default, which would cap the accuracy of a solve.
-    return jnp.matmul(a, b, precision="highest")
-
-
 def times(matrix: Any, kernel: jax.Array) -> jax.Array:
     """matrix @ kernel."""
     if not isinstance(matrix, SparseRows):
-        return _product(matrix, kernel)
+        return product(matrix, kernel)
 
     def visit(result: jax.Array, rows: Any, columns: Any, values: Any) -> jax.Array:
         values = jnp.expand_dims(values, range(2, kernel.ndim + 1))
@@ -145,29 +151,33 @@ def times(matrix: Any, kernel: jax.Array) -> jax.Array:
 def transposed_times(matrix: Any, rows: jax.Array) -> jax.Array:
     """matrix.T @ rows."""
     if not isinstance(matrix, SparseRows):
-        # Left alone, XLA folds the transposes into the product and picks a slower kernel.
+        if matrix.size <= 4 * rows.size:
+            return product(matrix.T, rows)
+        # Transposing the smaller operand is faster. Left alone, XLA would undo that.
         hold = jax.lax.optimization_barrier if rows.ndim > 1 else lambda x: x
-        return hold(_product(hold(rows.T), matrix)).T
+        return hold(product(hold(rows.T), matrix)).T
+    if matrix.transpose is not None:
+        return times(matrix.transpose, rows)
 
     def visit(result: jax.Array, which: Any, columns: Any, values: Any) -> jax.Array:
         terms = jnp.expand_dims(values, range(2, rows.ndim + 1)) * take_rows(rows, which)[:, None]
         return add_rows(result, columns, terms)
 
-    shape = (matrix.width, *rows.shape[1:])
+    shape = (matrix.shape[1], *rows.shape[1:])
     return matrix.fold(visit, jnp.zeros(shape, jnp.result_type(matrix.dtype, rows)))
 
 
 def column_squares(matrix: Any, weights: jax.Array) -> jax.Array:
     """Σᵢ weightsᵢ·matrixᵢⱼ²."""
     if isinstance(matrix, SparseRows):
-        return transposed_times(dataclasses.replace(matrix, values=matrix.values**2), weights)
+        return transposed_times(matrix.squared(), weights)
     return jnp.sum(matrix * (matrix * weights[:, None]), axis=0)
 
 
 def row_squares(matrix: Any, weights: jax.Array) -> jax.Array:
     """Σⱼ weightsⱼ·matrixᵢⱼ²."""
     if isinstance(matrix, SparseRows):
-        return times(dataclasses.replace(matrix, values=matrix.values**2), weights)
+        return times(matrix.squared(), weights)
     return jnp.sum(matrix * (matrix * weights), axis=1)
 
 

@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from unigrad import _tree
 from unigrad._tree import Tree
+from unigrad._xla import owners, running_sum
 
 _FEISTEL_ROUNDS = 8
-_BLOCK = 64
 
 
 class Draw(NamedTuple):
@@ -69,24 +68,12 @@ def stratified(salt: jax.Array, size: int, count: int) -> Callable[[Any], jax.Ar
     return batch
 
 
-def running_sum(entries: jax.Array) -> jax.Array:
-    """`jnp.cumsum`, by products with a triangle: a third of the kernels for XLA to compile."""
-    size = len(entries)
-    block = size if size <= 4 * _BLOCK else _BLOCK
-    blocks = jnp.pad(entries, (0, -size % block)).reshape(-1, block)
-    sums = jnp.matmul(blocks, np.tri(block, dtype=entries.dtype).T, precision="highest")
-    if len(sums) > 1:
-        sums += running_sum(jnp.pad(sums[:-1, -1], (1, 0)))[:, None]
-    return sums.ravel()[:size]
-
-
 def resampled(salt: jax.Array, chances: jax.Array) -> jax.Array:
     """As many row numbers as there are `chances`, each in proportion to its chance, in order."""
     size, edges = len(chances), running_sum(chances)
     shift = scramble(size, salt).astype(edges.dtype) / 2.0**32
     ends = (edges / _tree.nonzero(edges[-1]) * size + shift).astype(jnp.int32)
-    passed = jnp.zeros(size, jnp.int32).at[ends].add(1, mode="drop", wrap_negative_indices=False)
-    return jnp.minimum(running_sum(passed), size - 1)
+    return jnp.minimum(owners(ends, size), size - 1)
 
 
 def mean_gradient(

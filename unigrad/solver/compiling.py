@@ -8,11 +8,11 @@ import jax
 
 from unigrad._control import is_tracing
 
-# Where XLA still has its older CPU emitters, they compile faster, and the result runs slower.
-_QUICK_TO_COMPILE = ("xla_cpu_use_fusion_emitters", False)
+# Where XLA still has its older CPU emitters, they compile these programs in half the time.
+_QUICK_TO_COMPILE = ("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 1)
 # Handing a small kernel to other threads takes longer than running it.
-_ONE_THREAD_A_KERNEL = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
-_TINY, _SMALL = 2**16, 2**24  # entries
+_ONE_THREAD_A_KERNEL = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
+_SMALL = 2**24  # entries
 
 
 class Program:
@@ -30,7 +30,7 @@ class Program:
         if is_tracing((oracle, args)) or jax.default_backend() != "cpu":
             return self._jitted()(plan, oracle, *args)
         largest = max(getattr(leaf, "size", 1) for leaf in jax.tree.leaves((oracle, args)))
-        options = (_ONE_THREAD_A_KERNEL, _QUICK_TO_COMPILE)[: (largest <= _SMALL) + (largest <= _TINY)]
+        options = _QUICK_TO_COMPILE + (_ONE_THREAD_A_KERNEL if largest <= _SMALL else ())
         return self._jitted(*filter(_is_known, options))(plan, oracle, *args)
 
     def outline(self, plan: Any, *args: Any) -> Any:

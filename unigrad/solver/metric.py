@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from unigrad import _tree
 from unigrad._tree import Scalar, Tree, nonzero
+from unigrad._xla import product, short_sum
 from unigrad.oracles._sampling import Draw
 from unigrad.prox._base import Prox, Zero
 from unigrad.prox._quadratic import minimise_quadratic
@@ -16,6 +16,7 @@ from unigrad.solver.sources import Point, Source
 
 # Multiply-adds, and iterations, that one step in a dense metric may spend on a nonsmooth ψ.
 _INNER_WORK, _INNER_ITERATIONS = 1e8, 4000
+_BLOCK = 16
 
 
 class Metric(NamedTuple):
@@ -61,31 +62,48 @@ class Metric(NamedTuple):
 
 
 def _inverse(matrix: jax.Array, least: float) -> jax.Array:
-    """The inverse of a matrix whose eigenvalues should exceed `least`, as L⁻ᵀ·D⁻¹·L⁻¹.
+    """The inverse of a matrix whose eigenvalues should exceed `least`, as Wᵀ·W.
 
-    LAPACK's Cholesky would fail where rounding has broken that, and on a CPU its threads go on
-    spinning against XLA's, which slows the whole solve severalfold.
+    W is the inverse of Cholesky's factor, built a block of rows at a time. LAPACK would fail where
+    rounding has broken that bound, and on a CPU its threads go on spinning against XLA's, which
+    slows the whole solve severalfold.
     """
+    width, size = len(matrix), len(matrix) + -len(matrix) % _BLOCK
+    if width <= 2 * _BLOCK:
+        whitener = _whitener(matrix, least)
+        return product(whitener.T, whitener)
+    matrix = jnp.pad(matrix, (0, size - width))
+
+    def extend(block: jax.Array, whitener: jax.Array) -> jax.Array:
+        start = block * _BLOCK
+        rows = jax.lax.dynamic_slice_in_dim(matrix, start, _BLOCK)
+        factor = product(rows, whitener.T)
+        own = jax.lax.dynamic_slice_in_dim(rows, start, _BLOCK, 1) - product(factor, factor.T)
+        units = jnp.arange(size) == start + jnp.arange(_BLOCK)[:, None]
+        rows = product(_whitener(own, least), units - product(factor, whitener))
+        return jax.lax.dynamic_update_slice_in_dim(whitener, rows, start, 0)
+
+    whitener = jax.lax.fori_loop(0, size // _BLOCK, extend, jnp.zeros_like(matrix))[:width, :width]
+    return product(whitener.T, whitener)
+
+
+def _whitener(matrix: jax.Array, least: float) -> jax.Array:
+    """D^(−1/2)·L⁻¹ for matrix = L·D·Lᵀ, by elimination that skips a pivot which is too small."""
     index = jnp.arange(len(matrix))
 
-    def multipliers(work: jax.Array, j: Any) -> tuple[jax.Array, jax.Array]:
-        row, column = work[j], work[:, j]
-        factors = jnp.where((index > j) & (row[j] > least / 2), column / row[j], 0)
-        return factors, row + (index == j)  # the 1 writes L⁻¹ where the column is cleared
+    def eliminate(j: jax.Array, work: jax.Array) -> jax.Array:
+        row, column = (
+            jax.lax.dynamic_index_in_dim(work, j, axis, allow_negative_indices=False)
+            for axis in (0, 1)
+        )
+        pivot = jax.lax.dynamic_slice(work, (j, j), (1, 1), allow_negative_indices=False)
+        factors = jnp.where((index[:, None] > j) & (pivot > least / 2), column / pivot, 0)
+        return work - factors * (row + (index == j))  # the 1 writes L⁻¹ where the column is cleared
 
-    def eliminate(j: jax.Array, carry: Any) -> Any:
-        work = carry[0] - jnp.outer(*carry[1])
-        return work, multipliers(work, j)
-
-    work, _ = jax.lax.fori_loop(1, len(matrix), eliminate, (matrix, multipliers(matrix, 0)))
+    work = jax.lax.fori_loop(0, len(matrix) - 1, eliminate, matrix)
     pivots = jnp.diagonal(work)
     lower = jnp.where(index == index[:, None], 1, jnp.tril(work))
-    half = lower * jax.lax.rsqrt(jnp.where(pivots > least / 2, pivots, 1))[:, None]
-    return _product(half.T, half)
-
-
-def _product(a: jax.Array, b: jax.Array) -> jax.Array:
-    return jnp.matmul(a, b, precision="highest")
+    return lower * jax.lax.rsqrt(jnp.where(pivots > least / 2, pivots, 1))[:, None]
 
 
 class Landscape:
@@ -106,7 +124,7 @@ class Landscape:
         return jax.tree.map(lambda g, weight, x: g + weight * x, g, self.ridge, x)
 
     def _length(self, z: jax.Array, matrix: jax.Array | None) -> jax.Array:
-        return jnp.sqrt(jnp.abs(_tree.dot(z, z if matrix is None else _product(matrix, z))))
+        return jnp.sqrt(jnp.abs(short_sum(z * (z if matrix is None else product(matrix, z)))))
 
     def distance(self, x: Tree, y: Tree) -> jax.Array:
         z = self.source.pack(optax.tree.sub(x, y))[0] * self.metric.scale[:, None]
@@ -136,14 +154,14 @@ class Landscape:
         scale = scale[:, None]
         if isinstance(self.prox, Zero):
             z = packed / scale
-            z = z if inverse is None else _product(inverse, z)
+            z = z if inverse is None else product(inverse, z)
             return optax.tree.sub(x, unpack(z / scale / nonzero(coefficient)))
         if matrix is None:
             return self.diagonal_step(x, g, coefficient)
 
         def slope(y: Tree) -> Tree:
             z = self.source.pack(optax.tree.sub(y, x))[0] * scale
-            return unpack(packed + coefficient * scale * _product(matrix, z))
+            return unpack(packed + coefficient * scale * product(matrix, z))
 
         weights = self._dominant(x)
         limit = int(np.clip(_INNER_WORK / (len(packed) * packed.size), 400, _INNER_ITERATIONS))

@@ -1,0 +1,51 @@
+"""Ways to write plain operations so that XLA makes fewer, or faster, CPU kernels of them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_BLOCK = 64
+
+
+def product(a: Any, b: Any) -> jax.Array:
+    """a @ b. GPUs and TPUs would round to fewer digits, and cap the accuracy of a solve."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def outliving(source: jax.Array, result: jax.Array) -> jax.Array:
+    """`result`, computed without overwriting `source`.
+
+    XLA's older emitters do not vectorise a kernel that works in place, which makes an `exp` in
+    it five times slower. This test is never true, but it keeps `source` in use to the end.
+    """
+    return jnp.where(source[(0,) * source.ndim] < -jnp.inf, 0, result)
+
+
+def short_sum(terms: jax.Array) -> jax.Array:
+    """`jnp.sum`, in one kernel with what makes the terms. A sum of one operand takes three."""
+    if not 32 < terms.size <= 4096:
+        return jnp.sum(terms)
+    halves = tuple(jnp.pad(terms.ravel(), (0, terms.size % 2)).reshape(2, -1))
+    zero = np.zeros((), terms.dtype)
+    sums = jax.lax.reduce(halves, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,))
+    return sums[0] + sums[1]
+
+
+def running_sum(entries: jax.Array) -> jax.Array:
+    """`jnp.cumsum`, by products with a triangle, in a third of the kernels."""
+    size = len(entries)
+    block = size if size <= 4 * _BLOCK else _BLOCK
+    blocks = jnp.pad(entries, (0, -size % block)).reshape(-1, block)
+    sums = product(blocks, np.tri(block, dtype=entries.dtype).T)
+    if len(sums) > 1:
+        sums += running_sum(jnp.pad(sums[:-1, -1], (1, 0)))[:, None]
+    return sums.ravel()[:size]
+
+
+def owners(ends: jax.Array, slots: int) -> jax.Array:
+    """For each of `slots` places, how many of the stretches with these `ends` are over by then."""
+    dtype = jnp.float32 if len(ends) <= 2**24 else jnp.int32  # floats multiply faster
+    ending = jnp.zeros(slots, dtype).at[ends].add(1, mode="drop", wrap_negative_indices=False)
+    return running_sum(ending).astype(jnp.int32)
