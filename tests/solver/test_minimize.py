@@ -240,6 +240,13 @@ def test_passes_count_every_gradient(method):
     assert_close(result.params, ridge_solution(X, Y, 0), 2e-2)
 
 
+def test_no_tolerance_runs_the_whole_budget_even_at_an_exact_solution():
+    for seed in range(6):
+        key, prox = jax.random.PRNGKey(seed), ug.prox.l1(0.4)
+        result = ug.minimize(PROBLEM, ZEROS, prox=prox, key=key, tol=0, max_passes=2000)
+        assert result.status == ug.Status.BUDGET_SPENT and result.passes > 1990, (seed, result)
+
+
 def test_progress_and_interruption(capsys):
     state = ug.minimize(PROBLEM, ZEROS, prox=ug.prox.l1(0.4), progress=True).state
     assert "passes" in (bar := capsys.readouterr().err) and "objective=" in bar

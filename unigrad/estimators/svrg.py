@@ -51,7 +51,7 @@ class Snapshot(NamedTuple):
         if self.derivatives is None:
             old, cost = oracle.grad(self.params, sample), batch_length(sample)
         else:
-            old, cost = oracle._recall(self.params, self.derivatives, sample, subtract=False), 0
+            old, cost = oracle._recall(self.params, self.derivatives, sample), 0
         estimate = control_variate(grads, old, self.grad)
         return estimate, self._replace(samples=_counters.add(self.samples, cost))
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from unigrad import _tree
 from unigrad._tree import Tree
+from unigrad._xla import outliving
 from unigrad.oracles import _matrices
 from unigrad.oracles._arrays import as_array, count_rows
 from unigrad.oracles._losses import Loss, row_losses
@@ -105,7 +106,8 @@ class LinearModel(RowOracle):
     def _losses_and_derivatives(self, predictions: jax.Array, targets: jax.Array) -> Any:
         losses, pull_back = jax.vjp(lambda z: self._losses(z, targets), predictions)
         # XLA would evaluate whatever depends on the ones alone while it compiles, slowly.
-        return losses, pull_back(jax.lax.optimization_barrier(jnp.ones_like(losses)))[0]
+        derivatives = pull_back(jax.lax.optimization_barrier(jnp.ones_like(losses)))[0]
+        return losses, outliving(predictions, derivatives)
 
     def _derivatives(self, params: Tree, batch: Tree) -> jax.Array:
         """Each row's ∂loss/∂prediction."""
@@ -132,14 +134,11 @@ class LinearModel(RowOracle):
         """Room for every row's derivatives."""
         return jnp.zeros((self._rows, *self._split(params)[0].shape[1:]), _tree.wide_dtype(params))
 
-    def _recall(self, params: Tree, table: jax.Array, sample: Any, *, subtract: bool) -> Tree:
-        """The gradient on `sample` that `table` remembers, or the one at `params` minus that."""
+    def _recall(self, params: Tree, table: jax.Array, sample: Any) -> Tree:
+        """The gradient on `sample` that a table of derivatives remembers."""
         rows, factors = self._locate(sample)
-        batch = self._take(rows)
-        derivatives = take_rows(table, rows)
-        if subtract:
-            derivatives = self._derivatives(params, batch) - derivatives
-        return self._total(self._pull_back(params, batch[0], derivatives, factors))
+        features, derivatives = self._take(rows)[0], take_rows(table, rows)
+        return self._total(self._pull_back(params, features, derivatives, factors))
 
     def _take(self, rows: jax.Array) -> Tree:
         features, targets = self._data

@@ -41,6 +41,14 @@ class Gauge:
         self.dense = self.width <= (DENSE_COMPOSITE if self.ridge is None else _DENSE_SMOOTH)
         self._plan()
 
+    @property
+    def exact(self) -> bool:
+        """Whether the metric can match the curvature. Several outputs share a compromise."""
+        return self.dense and self.outputs == 1
+
+    def serve(self, batch_size: int, steps: int) -> None:
+        """Notes the shape of the epochs that will sample in this metric."""
+
     def _plan(self) -> None:
         source = self.source
         self.rows = source.rows_drawn(min(max(16 * self.width, 1024), 4096))
@@ -60,9 +68,14 @@ class Gauge:
 
     def _with_ridge(self, curvature: jax.Array, x: Tree) -> Metric:
         if self.ridge is not None:
-            weights = self.source.pack(jax.tree.map(jnp.full_like, x, self.ridge))[0].mean(axis=1)
-            curvature += jnp.diag(weights) if self.dense else weights
+            ridge = self.source.pack(jax.tree.map(jnp.full_like, x, self.ridge))[0].mean(axis=1)
+            damping = self._damping(curvature, ridge)
+            curvature += jnp.diag(damping) if self.dense else damping
         return Metric.of(curvature.astype(self.dtype))._replace(origin=x)
+
+    def _damping(self, curvature: jax.Array, ridge: jax.Array) -> jax.Array:
+        """What a ridge penalty adds to the metric's diagonal."""
+        return ridge
 
     def _curvature(self, point: Point, stream: jax.Array, thorough: jax.Array) -> jax.Array:
         source, unpack = self.source, self.source.pack(point.params)[1]

@@ -1,14 +1,15 @@
 """The default method: UniFastSvrg with an estimated distance, restarted, in a measured metric."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from unigrad import _tree, rules
-from unigrad._control import any_lane, select
-from unigrad._tree import Tree, nonzero
+from unigrad._control import any_lane, select, when
+from unigrad._tree import Scalar, Tree, nonzero
 from unigrad.methods._universal import Stepper, Walk, late_share
 from unigrad.methods.uni_fast_svrg import SHORTEST_EPOCH, epoch_weights
 from unigrad.prox._base import Prox
@@ -22,6 +23,7 @@ _FIRST_REACH = 0.5  # the first distance estimate, as a share of the metric's ow
 _FIRST_GROWTH = 4
 _FIRST_TOTAL = 0.3  # N·A₀. The paper has 1; less lets the first epoch go most of the way.
 _FULL_STEPS = 3  # an epoch's steps where each takes all rows
+_SETTLING_STEPS, _LEAST_PACE = 6, 0.2  # an epoch lasts at least six memories of the momentum
 _MOST_PATIENCE = 64
 _HOPELESS = 1e4  # F at the start, over its size at the origin
 _BACK_OFF = 4  # the factor by which a failed cycle shortens the next one's steps
@@ -67,17 +69,17 @@ class DefaultSolve(Solve):
             self.length, self.epoch_cost = _FULL_STEPS, float(_FULL_STEPS)
         else:
             self.epoch_cost = source.corrected_cost * self.length * self.batch_size / source.size
+            self.gauge.serve(self.batch_size, self.length)
 
     def _epoch_shape(self) -> tuple[int, int]:
         """The batch size and the number of steps."""
         size, gauge = self.source.size, self.gauge
         if gauge.dense:  # few steps suffice, and a few rows for each feature show the curvature
-            batch = max(min(size // 32, max(2 * gauge.width, 256)), gauge.width // 2, 4)
-            if 6 * batch > size:
-                return size, _FULL_STEPS
-            # The metric is exact for one output, and only a compromise between several.
-            steps = 16 if gauge.outputs == 1 and batch >= 128 else 32
-            return batch, max(min(steps, size // batch), size // (4 * batch), SHORTEST_EPOCH)
+            rows, steps = (512, 12) if gauge.exact else (256, 32)
+            batch = max(min(size // 24, max(2 * gauge.width, rows)), gauge.width // 2, 4)
+            steps = steps if batch >= 128 else 32
+            steps = max(min(steps, size // batch), size // (4 * batch), SHORTEST_EPOCH)
+            return size if 6 * batch > size else batch, steps
         # A step also works on all the parameters, which its batch should outweigh.
         batch = max(min(size // 64, math.isqrt(size)), self.source.rows_per_width(), 1)
         steps = max(size // batch, 16)
@@ -119,11 +121,13 @@ class DefaultSolve(Solve):
         started, due, old = state.rounds > 0, self._metric_is_due(state), state.point
         state = self.remeasured(state, old, due)
         landscape = self.landscape(state)
-        cycle = state.method
-        cycle = select((cycle.epochs == 0) | due, self._restarted(cycle, landscape, old), cycle)
+        restart = started & (state.method.epochs == 0) | due
+        cycle = when(restart, lambda: self._restarted(state.method, landscape, old), state.method)
         distance = cycle.walk.stepsize.diameter
         steps = jnp.where(any_lane(started), self.length, 0)
-        x, cycle = self._epoch(cycle, landscape, old, self.source.stream(state.rounds, 0), steps)
+        x, cycle = self._epoch(
+            cycle, landscape, old, self._gradients(state), self._pace(state), steps
+        )
         new = self.source.evaluate(select(started, x, old.params))
         watch, found = stopping.check(state.watch, landscape, old, new, tol, state.measured.trusted)
         cycle, keep = self._reviewed(cycle, distance, landscape, old, new, found, watch)
@@ -139,15 +143,15 @@ class DefaultSolve(Solve):
     def _restarted(self, cycle: Cycle, landscape: Landscape, snapshot: Point) -> Cycle:
         """Algorithm 4, line 1, from the snapshot."""
         center, residual = snapshot.params, landscape.residual(snapshot)
-        walk = Stepper(landscape, rules.adagrad, None).start(
-            center, nonzero(cycle.reach * residual)
-        )
+        pull = nonzero(residual)  # at an exact solution M would be 0, and a step unbounded
+        walk = Stepper(landscape, rules.adagrad, None).start(center, nonzero(cycle.reach * pull))
         # M only ever grows, so a part of it is kept: the last cycle has shown what is stable.
-        coefficient = cycle.walk.stepsize.coefficient / 4
+        # But not all that one outlying gradient can add, which would halt the solve.
+        coefficient = jnp.minimum(cycle.walk.stepsize.coefficient / 4, 100 / cycle.reach)
         walk = walk._replace(
             stepsize=walk.stepsize._replace(coefficient=coefficient),
             gradient=landscape.slope(center, snapshot.grad),
-            pull=residual,
+            pull=pull,
         )
         return cycle._replace(
             walk=walk,
@@ -158,21 +162,47 @@ class DefaultSolve(Solve):
             value=stopping.objective(landscape, snapshot),
         )
 
+    def _gradients(self, state: SolverState) -> Callable[[Tree, Any], Tree]:
+        """The gradient estimate at x for step k of this round's epoch."""
+        source = self.source
+        if self.batch_size == source.size:
+            return lambda x, _: source.grad(x, None)
+        stream = source.stream(state.rounds, 0)
+        batches = source.batches(stream, self.batch_size, state.measured.metric.urn)
+        return source.corrected(state.point, batches, self.length)
+
+    def _pace(self, state: SolverState) -> Scalar:
+        """The share of the way to the paper's next point that x moves. Less is more momentum.
+
+        The paper accelerates from epoch to epoch only. Where the metric leaves F badly
+        conditioned, this accelerates the steps too, but lets them settle within an epoch.
+        """
+        least = max(_SETTLING_STEPS / self.length, _LEAST_PACE)
+        if self.gauge.exact or least >= 1:
+            return 1
+        return jnp.clip(1.5 * jnp.sqrt(jnp.min(state.watch.flatness)), least, 1)
+
     def _epoch(
-        self, cycle: Cycle, landscape: Landscape, snapshot: Point, stream: Any, steps: jax.Array
+        self,
+        cycle: Cycle,
+        landscape: Landscape,
+        snapshot: Point,
+        gradient: Callable[[Tree, Any], Tree],
+        pace: Scalar,
+        steps: jax.Array,
     ) -> tuple[Tree, Cycle]:
-        """Algorithm 5, with a mean that favours the late points. Returns the next snapshot."""
+        """Algorithm 5, with momentum and a late-weighted mean. Returns the next snapshot."""
         # Noise alone can carry v outwards, and the estimate with it, so each epoch has a ceiling.
         ceiling = cycle.growth * cycle.walk.stepsize.diameter
         stepper, center = Stepper(landscape, rules.adagrad, None, ceiling), snapshot.params
         a, total = epoch_weights(cycle.total)
-        batches = self.source.batches(stream, self.batch_size, landscape.metric.urn)
 
         def step(k: jax.Array, carry: Any) -> Any:
             x, v, walk, average = carry
-            g = landscape.slope(x, self.source.corrected(x, snapshot, batches(k)))
+            g = landscape.slope(x, gradient(x, k))
             walk = select(k > 0, stepper.observe(walk, g, a, total), walk)
-            x, v, walk = stepper.triangle(walk, center, v, g, a, total)
+            following, v, walk = stepper.triangle(walk, center, v, g, a, total)
+            x = _tree.mix(x, following, pace)
             return x, v, walk, _tree.mix(average, x, late_share(k.astype(a.dtype) + 1, bias=2))
 
         start = _tree.mix(center, cycle.v, a / total), cycle.v, cycle.walk, center

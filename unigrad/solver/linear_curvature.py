@@ -16,7 +16,7 @@ from unigrad.solver.curvature import DENSE_COMPOSITE, KINK_SHARE, Gauge, second_
 from unigrad.solver.metric import Metric
 from unigrad.solver.sources import Linear, Point, Source
 
-_UNIFORM_SHARE = 0.25  # of the draws, beside those by curvature, which may be out of date
+_MOST_DAMPING, _ROWS_A_DIRECTION = 1000, 100  # for a diagonal metric; the first is in ridges
 _CHEAP_WORK = 2**23  # multiply-adds that are not worth saving by a smaller sample
 
 
@@ -47,6 +47,8 @@ class LinearGauge(Gauge):
     Rows are drawn, for this and for the steps, by their part in it: h times their leverage.
     """
 
+    _batch_size = _steps = 1
+
     def _plan(self) -> None:
         source = self.source
         # A step in a dense metric should not cost more than its batch does, unless both are small.
@@ -60,48 +62,85 @@ class LinearGauge(Gauge):
             stored = _matrices.product_work(source.oracle._data[0]) * source.oracle._shards
             self.effort += (self.rows / 16 + self.width) * self.width**2 / (4 * stored)
 
+    def serve(self, batch_size: int, steps: int) -> None:
+        self._batch_size, self._steps = batch_size, steps
+
     def blank(self, x: Tree) -> Metric:
         oracle, dtype = self.source.oracle, _tree.wide_dtype(x)
-
-        def columns(batch: Tree, factors: Any) -> Any:
-            factors = jnp.full(len(batch[1]), factors, dtype)
-            return _matrices.column_squares(batch[0], factors), None
-
-        scales = 1 / nonzero(oracle._fold(x, columns)[0])
-        leverage = (
-            oracle._fold(x, lambda batch, _: ((), _matrices.row_squares(batch[0], scales)))[1] + 1
-        )
+        leverage = self._leverage(x, 1 / nonzero(self._diagonal(x, jnp.ones(oracle._rows, dtype))))
         urn = Draw(jnp.zeros(oracle._rows, jnp.int32), jnp.zeros(oracle._rows, dtype))
-        return super().blank(x)._replace(leverage=leverage.astype(dtype), urn=urn)
+        return super().blank(x)._replace(leverage=leverage, urn=urn)
 
     def measure(self, old: Metric, point: Point, stream: jax.Array, thorough: jax.Array) -> Metric:
-        oracle, x, salt = self.source.oracle, point.params, self.source.salt(stream)
-        bends = self._row_curvatures(x, old.origin, old.leverage).astype(point.value.dtype)
-        parts = weigh(oracle._factors, bends * old.leverage)
-        parts = jnp.nan_to_num(parts / jnp.sum(parts), nan=0)
-        urn = oracle._urn(salt, parts + _UNIFORM_SHARE * oracle._factors * oracle._shards)
+        x, salt, leverage = point.params, self.source.salt(stream), old.leverage
+        bends = self._row_curvatures(x, old.origin, leverage).astype(point.value.dtype)
+        if self.dense:
+            urn = self._urn(salt, bends, leverage)
+            metric = self._with_ridge(self._matrix(salt, bends, urn), x)
+        else:
+            metric = self._with_ridge(self._diagonal(x, bends), x)
+            leverage = self._leverage(x, metric.scale**-2)
+            urn = self._urn(salt, bends, leverage)
+        return metric._replace(leverage=leverage, urn=urn)
 
+    def _damping(self, curvature: jax.Array, ridge: jax.Array) -> jax.Array:
+        """More than the ridge, to slow the directions that few rows decide and noise rules."""
+        size = self.source.size
+        if self.dense:  # an epoch's steps make up for a factor of their number
+            return ridge * min(self._steps, 32)
+        if self._steps == 1 or self.width * self.outputs < size:
+            return ridge
+        # With more unknowns than rows, no diagonal sees the flattest directions anyway. So leave
+        # only so many, Σ curvature / damping, as the rows can resolve.
+        most, directions = _MOST_DAMPING * ridge, max(size / _ROWS_A_DIRECTION, 32)
+        return jnp.clip(jnp.sum(jnp.minimum(curvature, most)) / directions, ridge, most)
+
+    def _leverage(self, x: Tree, weights: jax.Array) -> jax.Array:
+        """Σⱼ weightsⱼ·Xᵢⱼ² for each row i, with the bias as a last column of ones."""
+        oracle = self.source.oracle
+        weights, of_bias = jnp.split(weights, oracle._data[0].shape[1:])
+        rows = oracle._fold(x, lambda batch, _: ((), _matrices.row_squares(batch[0], weights)))[1]
+        return (rows + jnp.sum(of_bias)).astype(self.dtype)
+
+    def _urn(self, salt: jax.Array, bends: jax.Array, leverage: jax.Array) -> Draw:
+        """Draws by curvature; by leverage alone, since a flat row may soon bend; and evenly."""
+        oracle = self.source.oracle
+
+        def shares(parts: jax.Array) -> jax.Array:
+            parts = weigh(oracle._factors, parts)
+            return jnp.nan_to_num(parts / jnp.sum(parts), nan=0)
+
+        even = oracle._factors * oracle._shards
+        chances = shares(bends * leverage) + shares(leverage) / 2 + even / 4
+        # A row that is in every batch has no noise left to lose.
+        most = jnp.sum(chances) * oracle._shards / self._batch_size
+        return oracle._urn(salt, jnp.minimum(chances, most))
+
+    def _diagonal(self, x: Tree, bends: jax.Array) -> jax.Array:
+        """The diagonal of Xᵀ·diag(h)·X."""
+        oracle = self.source.oracle
+        features, weights = oracle._data[0], weigh(oracle._factors, bends)
+        curvature = _matrices.column_squares(features, weights)
+        has_bias = self.width > features.shape[1]
+        return oracle._total(jnp.append(curvature, jnp.sum(weights)) if has_bias else curvature)
+
+    def _matrix(self, salt: jax.Array, bends: jax.Array, urn: Draw) -> jax.Array:
+        """Xᵀ·diag(h)·X, from a sample if the rows are many."""
+        oracle = self.source.oracle
         features, weights = oracle._data[0], weigh(oracle._factors, bends)
         if self.rows < oracle.size:
             rows, factors = oracle._draws(salt, self.rows, urn)(0)
             features, weights = oracle._take(rows)[0], weigh(factors, bends[rows])
         has_bias = self.width > features.shape[1]
-        if self.dense:
-            padded = jnp.pad(
-                _matrices.to_dense(features), ((0, 0), (0, has_bias)), constant_values=1
-            )
-            rooted = weigh(jnp.sqrt(weights), padded.astype(weights.dtype))
-            curvature = _matrices.transposed_times(rooted, rooted)
-            if self.rows < oracle.size:
-                # A sample can miss a direction that few rows have. This stands for one such row.
-                sums = _matrices.transposed_times(padded, weights)
-                spread = jnp.diagonal(curvature) - sums * (sums / nonzero(jnp.sum(weights)))
-                curvature += jnp.diag(jnp.maximum(spread, 0) / self.rows)
-        else:
-            curvature = _matrices.column_squares(features, weights)
-            curvature = jnp.append(curvature, jnp.sum(weights)) if has_bias else curvature
-        metric = self._with_ridge(oracle._total(curvature), x)
-        return metric._replace(leverage=old.leverage, urn=urn)
+        padded = jnp.pad(_matrices.to_dense(features), ((0, 0), (0, has_bias)), constant_values=1)
+        rooted = weigh(jnp.sqrt(weights), padded.astype(weights.dtype))
+        curvature = _matrices.transposed_times(rooted, rooted)
+        if self.rows < oracle.size:
+            # A sample can miss a direction that few rows have. This stands for one such row.
+            sums = _matrices.transposed_times(padded, weights)
+            spread = jnp.diagonal(curvature) - sums * (sums / nonzero(jnp.sum(weights)))
+            curvature += jnp.diag(jnp.maximum(spread, 0) / self.rows)
+        return oracle._total(curvature)
 
     def _row_curvatures(self, x: Tree, earlier: Tree, leverage: jax.Array) -> jax.Array:
         """Each row's second derivative, along its slope if there are several outputs."""

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from unigrad import _tree
 from unigrad._tree import Tree
 from unigrad.estimators._common import control_variate
-from unigrad.oracles._matrices import product_work
+from unigrad.oracles._matrices import SparseRows, stored_entries, take_rows
 from unigrad.oracles._rows import RowOracle
 from unigrad.oracles._sampling import scramble
 from unigrad.oracles.linear_model import LinearModel
@@ -27,7 +27,7 @@ class Point(NamedTuple):
     params: Tree
     value: jax.Array
     grad: Tree
-    derivatives: jax.Array | None
+    derivatives: Any
 
 
 @jax.tree_util.register_dataclass
@@ -130,12 +130,17 @@ class Source:
     def sample_value(self, x: Tree, sample: Any) -> jax.Array:
         return self.value(x) if sample is None else _tree.scalar(self.oracle.value(x, sample), x)
 
-    def corrected(self, x: Tree, snapshot: Point, sample: Any) -> Tree:
-        """The SVRG gradient."""
-        if sample is None:
-            return self.grad(x, None)
-        old = self.grad(snapshot.params, sample)
-        return control_variate(self.grad(x, sample), old, snapshot.grad)
+    def corrected(
+        self, snapshot: Point, batches: Callable[[Any], Any], steps: int
+    ) -> Callable[[Tree, Any], Tree]:
+        """The SVRG gradient at x on batch k, for each k below `steps`."""
+
+        def gradient(x: Tree, k: Any) -> Tree:
+            sample = batches(k)
+            old = self.grad(snapshot.params, sample)
+            return control_variate(self.grad(x, sample), old, snapshot.grad)
+
+        return gradient
 
     def salt(self, stream: Any) -> jax.Array:
         return scramble(stream, scramble(self.key[0], self.key[-1]))
@@ -193,16 +198,32 @@ class Linear(Rows):
 
     def rows_per_width(self) -> int:
         features = self.oracle._data[0]
-        return features.shape[1] * self.oracle._rows // max(product_work(features), 1)
+        if not isinstance(features, SparseRows) or features.dense is not None:
+            return 1
+        return features.shape[1] * self.size // stored_entries(features)
 
     def blank(self, x: Tree) -> Point:
         return super().blank(x)._replace(derivatives=self.oracle._new_table(x))
 
-    def corrected(self, x: Tree, snapshot: Point, sample: Any) -> Tree:
-        if sample is None:
-            return self.grad(x, None)
-        change = self.oracle._recall(x, snapshot.derivatives, sample, subtract=True)
-        return _tree.add_scaled(snapshot.grad, 1, change)
+    def corrected(
+        self, snapshot: Point, batches: Callable[[Any], Any], steps: int
+    ) -> Callable[[Tree, Any], Tree]:
+        oracle = self.oracle
+        # All but the features, which would be a copy of the data, is gathered once an epoch.
+        draws = jax.vmap(batches)(jnp.arange(steps, dtype=jnp.int32))
+        gathered = (
+            draws,
+            *(take_rows(a, draws.rows) for a in (oracle._data[1], snapshot.derivatives)),
+        )
+
+        def gradient(x: Tree, k: Any) -> Tree:
+            (rows, factors), targets, old = jax.tree.map(lambda a: _entry(a, k), gathered)
+            features = oracle._take(rows)[0]
+            change = oracle._derivatives(x, (features, targets)) - old
+            change = oracle._total(oracle._pull_back(x, features, change, factors))
+            return _tree.add_scaled(snapshot.grad, 1, change)
+
+        return gradient
 
     def pack(self, x: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
         kernel, bias = self.oracle._split(x)
@@ -216,6 +237,10 @@ class Linear(Rows):
             return _tree.cast_like(parts, x)
 
         return matrix, unpack
+
+
+def _entry(array: jax.Array, k: jax.Array) -> jax.Array:
+    return jax.lax.dynamic_index_in_dim(array, k, keepdims=False, allow_negative_indices=False)
 
 
 def is_finite_sum(oracle: Any) -> bool:
