@@ -16,6 +16,7 @@ from unigrad.prox._base import Prox
 from unigrad.solver import stopping
 from unigrad.solver.loop import Solve, SolverState
 from unigrad.solver.metric import Landscape
+from unigrad.solver.result import Status
 from unigrad.solver.sources import Linear, Point, Source
 
 _RESIDUAL_DROP = 20  # a restart is due when the residual has fallen by this factor
@@ -110,7 +111,9 @@ class DefaultSolve(Solve):
         lowest, start = state.watch.lowest, state.watch.start_value
         left_behind = state.measured.value - lowest > 0.01 * (start - lowest)
         wait = jnp.where((state.method.epochs == 0) | left_behind, spacing, 2.5 * spacing + 4)
-        return ((since >= wait) | self.metric_is_needed(state)) & (state.rounds > 0)
+        # Under vmap a lane that has ended would otherwise have all lanes measure in every round.
+        under_way = (state.rounds > 0) & (state.status == Status.BUDGET_SPENT)
+        return ((since >= wait) | self.metric_is_needed(state)) & under_way
 
     def affords_round(self, state: SolverState) -> jax.Array:
         measuring = jnp.where(self._metric_is_due(state), self.measuring_cost(state)[1], 0)
@@ -198,15 +201,24 @@ class DefaultSolve(Solve):
         a, total = epoch_weights(cycle.total)
 
         def step(k: jax.Array, carry: Any) -> Any:
-            x, v, walk, average = carry
+            x, v, walk, means = carry
             g = landscape.slope(x, gradient(x, k))
             walk = select(k > 0, stepper.observe(walk, g, a, total), walk)
             following, v, walk = stepper.triangle(walk, center, v, g, a, total)
-            x = _tree.mix(x, following, pace)
-            return x, v, walk, _tree.mix(average, x, late_share(k.astype(a.dtype) + 1, bias=2))
+            x, share = _tree.mix(x, following, pace), late_share(k.astype(a.dtype) + 1, bias=2)
+            return x, v, walk, _tree.mix(means, (x, g) if self.polishes else (x,), share)
 
-        start = _tree.mix(center, cycle.v, a / total), cycle.v, cycle.walk, center
-        _, v, walk, average = jax.lax.fori_loop(0, steps, step, start)
+        start = (
+            _tree.mix(center, cycle.v, a / total),
+            cycle.v,
+            cycle.walk,
+            (center,) * (1 + self.polishes),
+        )
+        _, v, walk, (average, *slope) = jax.lax.fori_loop(0, steps, step, start)
+        if self.polishes:  # a mean misses ψ's kinks, and F pays for that in proportion
+            average = landscape.diagonal_step(
+                average, *slope, jnp.maximum(walk.stepsize.coefficient, 1)
+            )
         growth = jnp.where(
             walk.stepsize.diameter >= ceiling, 2 * cycle.growth, jnp.maximum(cycle.growth / 2, 2)
         )
