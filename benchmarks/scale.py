@@ -54,18 +54,34 @@ def measure(build, *arguments, tol=None):
         return pool.submit(cold_solve, build, arguments, tol).result()
 
 
-def compare(problem, measured, target, keep):
-    params, cold, warm, _, peak = measured
-    # The optimum, from a longer solve whose certified gap shows how far it can be trusted.
+def certify(problem, start, accuracy):
+    """Sets the optimum from a float64 solve, whose certified gap shows how good it is."""
     with jax.enable_x64():
-        oracle, start = problem.oracle(np.float64), params.astype(float)
-        best = ug.minimize(oracle, start, prox=problem.prox(), tol=1e-2, max_passes=60)
+        oracle, state = problem.oracle(np.float64), None
+        for _ in range(10):
+            best = ug.minimize(
+                oracle, start.astype(float), prox=problem.prox(), tol=0, max_passes=60, state=state
+            )
+            state, gap = best.state, float(best.gap / (problem.start_value - best.value))
+            if gap <= accuracy:
+                break
     problem.optimum = problem.objective(best.params)
+    return gap
+
+
+def compare(problem, measured, target, options):
+    params, cold, warm, passes, peak = measured
+    gap = certify(problem, params, target / 20)
     print(
-        f"\n{problem.name}: error {problem.error(params):.0e} (optimum certified to "
-        f"{best.gap:.0e}), {cold:.1f} s with compiling, {warm:.1f} s without, peak {peak:.0f} MB"
+        f"\n{problem.name}: error {problem.error(params):.0e} (optimum certified to {gap:.0e}), "
+        f"{passes:.0f} passes, {cold:.1f} s with compiling, {warm:.1f} s without, {peak:.0f} MB",
+        flush=True,
     )
-    for entry in race(problem, target, cold, keep):
+
+    def keep(solver, settings):
+        return not options.peers or solver in options.peers
+
+    for entry in race(problem, target, options.limit * cold, keep):
         time = f"{entry.seconds:.1f} s, our ratio with compiling {cold / entry.seconds:.2f}"
         if np.isinf(entry.seconds):
             time = "error {1:.0e} when stopped after {0:.1f} s".format(*entry.curve[-1])
@@ -75,16 +91,15 @@ def compare(problem, measured, target, keep):
 def main():
     arguments = parser(__doc__)
     arguments.add_argument("which", choices=["covertype", "news20"])
-    arguments.add_argument("peers", nargs="*", help="such as 'scikit-learn lbfgs'")
+    arguments.add_argument("peers", nargs="*", help="such as 'scikit-learn lbfgs'; all by default")
+    arguments.add_argument(
+        "--limit", type=float, default=2, help="a peer is stopped beyond this many times our time"
+    )
     options = arguments.parse_args()
-    solvers = options.peers or ["Cyanure catalyst-miso", "Cyanure qning-miso", "scikit-learn saga"]
-
-    def keep(solver, settings):
-        return solver in solvers and "float32" in settings
 
     if options.which == "news20":
         measured = measure(news20, options.folder, tol=1e-4)
-        compare(news20(options.folder), measured, 1e-4, keep)
+        compare(news20(options.folder), measured, 1e-4, options)
         return
 
     print("| rows | data, MB | extra memory, MB | ms a pass |\n|---|---|---|---|")
@@ -96,7 +111,7 @@ def main():
         print(
             f"| {rows:,} | {data:.0f} | {peak - runtime - data:.0f} | {1e3 * warm / passes:.1f} |"
         )
-    compare(covertype(options.folder), measured, 1e-6, keep)
+    compare(covertype(options.folder), measured, 1e-6, options)
 
 
 if __name__ == "__main__":

@@ -20,8 +20,11 @@ def ours(problem):
     def solve(**keywords):
         return ug.minimize(oracle, problem.zeros(), prox=problem.prox(), **keywords)
 
-    jax.clear_caches()
-    first = timed(solve)[1]
+    def from_scratch():
+        jax.clear_caches()
+        return solve()
+
+    first = timed(from_scratch, repeats=3)[1]
     result, seconds = timed(solve, repeats=5)
     budgets = np.unique(np.geomspace(4, float(result.passes) + 1, 6).round())
     curve = [timed(solve, max_passes=budget, repeats=2) for budget in budgets]

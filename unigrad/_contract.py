@@ -100,7 +100,8 @@ def transformation(
         keywords = {name: extra.get(name) for name in needs}
         if "oracle" in needs:
             check_oracle_call(params, **keywords)
-        _checks.given(params=params, **keywords)
+        else:
+            _checks.given(params=params, **keywords)
         for name in accepts:
             keywords[name] = extra.get(name)
             if keywords[name] is not None:

@@ -214,16 +214,24 @@ class RowOracle:
     def _slice(self, start: Any, length: int) -> Tree:
         return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, length), self._data)
 
-    def _fold(self, params: Tree, visit: Callable[[Tree, Any], Any]) -> tuple[Any, Any]:
-        """Adds up and stacks the two results of `visit(batch, factors)` over chunks of rows."""
+    def _fold(
+        self, params: Tree, visit: Callable[[Tree, Any], Any], factors: Any = None
+    ) -> tuple[Any, Any]:
+        """Adds up and stacks the two results of `visit(batch, factors)` over chunks of rows.
+
+        The default `factors` are the rows' shares of f.
+        """
+        factors = self._factors if factors is None else factors
         length = self._chunk_rows(params)
 
         def chunk(start: Any, length: int) -> Any:
-            weights: Any = self._weights
-            if weights is not None:
-                weights = jax.lax.dynamic_slice_in_dim(weights, start, length)
+            own = (
+                jax.lax.dynamic_slice_in_dim(factors, start, length)
+                if jnp.ndim(factors)
+                else factors
+            )
             batch = self._data if length == self._rows else self._slice(start, length)
-            summand, kept = visit(batch, (1 if weights is None else weights) / self.size)
+            summand, kept = visit(batch, own)
             return _tree.widen(summand), kept
 
         def add(sums: Any, start: jax.Array) -> Any:

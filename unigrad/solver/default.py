@@ -1,19 +1,17 @@
 """The default method: UniFastSvrg with an estimated distance, restarted, in a measured metric."""
 
-import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from unigrad import _tree, rules
-from unigrad._control import any_lane, select, when
-from unigrad._tree import Scalar, Tree, nonzero
-from unigrad.methods._universal import Stepper, Walk, late_share
-from unigrad.methods.uni_fast_svrg import SHORTEST_EPOCH, epoch_weights
+from unigrad._control import select, when
+from unigrad._tree import Tree, nonzero
+from unigrad.methods._universal import Stepper, Walk
 from unigrad.prox._base import Prox
 from unigrad.solver import stopping
+from unigrad.solver.epoch import Epoch
 from unigrad.solver.loop import Solve, SolverState
 from unigrad.solver.metric import Landscape
 from unigrad.solver.result import Status
@@ -23,8 +21,6 @@ _RESIDUAL_DROP = 20  # a restart is due when the residual has fallen by this fac
 _FIRST_REACH = 0.5  # the first distance estimate, as a share of the metric's own step
 _FIRST_GROWTH = 4
 _FIRST_TOTAL = 0.3  # N·A₀. The paper has 1; less lets the first epoch go most of the way.
-_FULL_STEPS = 3  # an epoch's steps where each takes all rows
-_SETTLING_STEPS, _LEAST_PACE = 6, 0.2  # an epoch lasts at least six memories of the momentum
 _MOST_PATIENCE = 64
 _HOPELESS = 1e4  # F at the start, over its size at the origin
 _BACK_OFF = 4  # the factor by which a failed cycle shortens the next one's steps
@@ -61,30 +57,7 @@ class DefaultSolve(Solve):
 
     def __init__(self, source: Source, psi: Prox, x: Tree, batch_size: int | None) -> None:
         super().__init__(source, psi, x)
-        if batch_size is None:
-            batch_size, self.length = self._epoch_shape()
-        else:
-            self.length = max(source.size // batch_size, SHORTEST_EPOCH)
-        self.batch_size = source.rows_drawn(batch_size)
-        if self.batch_size == source.size:  # no noise to average out: check and accelerate often
-            self.length, self.epoch_cost = _FULL_STEPS, float(_FULL_STEPS)
-        else:
-            self.epoch_cost = source.corrected_cost * self.length * self.batch_size / source.size
-            self.gauge.serve(self.batch_size, self.length)
-
-    def _epoch_shape(self) -> tuple[int, int]:
-        """The batch size and the number of steps."""
-        size, gauge = self.source.size, self.gauge
-        if gauge.dense:  # few steps suffice, and a few rows for each feature show the curvature
-            rows, steps = (512, 12) if gauge.exact else (256, 32)
-            batch = max(min(size // 24, max(2 * gauge.width, rows)), gauge.width // 2, 4)
-            steps = steps if batch >= 128 else 32
-            steps = max(min(steps, size // batch), size // (4 * batch), SHORTEST_EPOCH)
-            return size if 6 * batch > size else batch, steps
-        # A step also works on all the parameters, which its batch should outweigh.
-        batch = max(min(size // 64, math.isqrt(size)), self.source.rows_per_width(), 1)
-        steps = max(size // batch, 16)
-        return max(size // steps, 1), steps
+        self.epoch = Epoch(source, self.gauge, batch_size)
 
     def begin(self, x: Tree, budget: jax.Array) -> SolverState:
         state = super().begin(x, budget)
@@ -117,20 +90,17 @@ class DefaultSolve(Solve):
 
     def affords_round(self, state: SolverState) -> jax.Array:
         measuring = jnp.where(self._metric_is_due(state), self.measuring_cost(state)[1], 0)
-        return (measuring + self.epoch_cost + 1 <= self.room(state)) | (state.rounds == 0)
+        return (measuring + self.epoch.cost + 1 <= self.room(state)) | (state.rounds == 0)
 
     def round(self, state: SolverState, tol: jax.Array) -> SolverState:
         # The first round only evaluates the start, so that a pass is compiled once.
         started, due, old = state.rounds > 0, self._metric_is_due(state), state.point
         state = self.remeasured(state, old, due)
         landscape = self.landscape(state)
-        restart = started & (state.method.epochs == 0) | due
+        restart = (started & (state.method.epochs == 0)) | due
         cycle = when(restart, lambda: self._restarted(state.method, landscape, old), state.method)
         distance = cycle.walk.stepsize.diameter
-        steps = jnp.where(any_lane(started), self.length, 0)
-        x, cycle = self._epoch(
-            cycle, landscape, old, self._gradients(state), self._pace(state), steps
-        )
+        x, cycle = self._advanced(cycle, landscape, state)
         new = self.source.evaluate(select(started, x, old.params))
         watch, found = stopping.check(state.watch, landscape, old, new, tol, state.measured.trusted)
         cycle, keep = self._reviewed(cycle, distance, landscape, old, new, found, watch)
@@ -139,7 +109,7 @@ class DefaultSolve(Solve):
             method=select(started, cycle, state.method),
             watch=watch,
             status=found.status,
-            passes=state.passes + jnp.where(started, self.epoch_cost, 0) + 1,
+            passes=state.passes + jnp.where(started, self.epoch.cost, 0) + 1,
         )
         return state.with_record(watch.best_value)
 
@@ -159,70 +129,25 @@ class DefaultSolve(Solve):
         return cycle._replace(
             walk=walk,
             v=center,
-            total=_tree.scalar(_FIRST_TOTAL / self.length, center),
+            total=_tree.scalar(_FIRST_TOTAL / self.epoch.length, center),
             epochs=jnp.zeros_like(cycle.epochs),
             residual=residual,
             value=stopping.objective(landscape, snapshot),
         )
 
-    def _gradients(self, state: SolverState) -> Callable[[Tree, Any], Tree]:
-        """The gradient estimate at x for step k of this round's epoch."""
-        source = self.source
-        if self.batch_size == source.size:
-            return lambda x, _: source.grad(x, None)
-        stream = source.stream(state.rounds, 0)
-        batches = source.batches(stream, self.batch_size, state.measured.metric.urn)
-        return source.corrected(state.point, batches, self.length)
-
-    def _pace(self, state: SolverState) -> Scalar:
-        """The share of the way to the paper's next point that x moves. Less is more momentum.
-
-        The paper accelerates from epoch to epoch only. Where the metric leaves F badly
-        conditioned, this accelerates the steps too, but lets them settle within an epoch.
-        """
-        least = max(_SETTLING_STEPS / self.length, _LEAST_PACE)
-        if self.gauge.exact or least >= 1:
-            return 1
-        return jnp.clip(1.5 * jnp.sqrt(jnp.min(state.watch.flatness)), least, 1)
-
-    def _epoch(
-        self,
-        cycle: Cycle,
-        landscape: Landscape,
-        snapshot: Point,
-        gradient: Callable[[Tree, Any], Tree],
-        pace: Scalar,
-        steps: jax.Array,
+    def _advanced(
+        self, cycle: Cycle, landscape: Landscape, state: SolverState
     ) -> tuple[Tree, Cycle]:
-        """Algorithm 5, with momentum and a late-weighted mean. Returns the next snapshot."""
+        """Runs an epoch. Returns the next snapshot."""
         # Noise alone can carry v outwards, and the estimate with it, so each epoch has a ceiling.
         ceiling = cycle.growth * cycle.walk.stepsize.diameter
-        stepper, center = Stepper(landscape, rules.adagrad, None, ceiling), snapshot.params
-        a, total = epoch_weights(cycle.total)
-
-        def step(k: jax.Array, carry: Any) -> Any:
-            x, v, walk, means = carry
-            g = landscape.slope(x, gradient(x, k))
-            walk = select(k > 0, stepper.observe(walk, g, a, total), walk)
-            following, v, walk = stepper.triangle(walk, center, v, g, a, total)
-            x, share = _tree.mix(x, following, pace), late_share(k.astype(a.dtype) + 1, bias=2)
-            return x, v, walk, _tree.mix(means, (x, g) if self.polishes else (x,), share)
-
-        start = (
-            _tree.mix(center, cycle.v, a / total),
-            cycle.v,
-            cycle.walk,
-            (center,) * (1 + self.polishes),
+        x, v, walk, total = self.epoch.run(
+            state, landscape, cycle.v, cycle.walk, cycle.total, ceiling
         )
-        _, v, walk, (average, *slope) = jax.lax.fori_loop(0, steps, step, start)
-        if self.polishes:  # a mean misses ψ's kinks, and F pays for that in proportion
-            average = landscape.diagonal_step(
-                average, *slope, jnp.maximum(walk.stepsize.coefficient, 1)
-            )
         growth = jnp.where(
             walk.stepsize.diameter >= ceiling, 2 * cycle.growth, jnp.maximum(cycle.growth / 2, 2)
         )
-        return average, cycle._replace(
+        return x, cycle._replace(
             walk=walk, v=v, total=total, epochs=cycle.epochs + 1, growth=jnp.minimum(growth, 1e6)
         )
 

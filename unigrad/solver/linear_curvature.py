@@ -16,7 +16,7 @@ from unigrad.solver.curvature import DENSE_COMPOSITE, KINK_SHARE, Gauge, second_
 from unigrad.solver.metric import Metric
 from unigrad.solver.sources import Linear, Point, Source
 
-_MOST_DAMPING, _ROWS_A_DIRECTION = 1000, 100  # for a diagonal metric; the first is in ridges
+_MOST_DAMPING, _ROWS_A_DIRECTION = 500, 100  # for a diagonal metric; the first is in ridges
 _CHEAP_WORK = 2**23  # multiply-adds that are not worth saving by a smaller sample
 
 
@@ -119,10 +119,15 @@ class LinearGauge(Gauge):
     def _diagonal(self, x: Tree, bends: jax.Array) -> jax.Array:
         """The diagonal of Xᵀ·diag(h)·X."""
         oracle = self.source.oracle
-        features, weights = oracle._data[0], weigh(oracle._factors, bends)
-        curvature = _matrices.column_squares(features, weights)
-        has_bias = self.width > features.shape[1]
-        return oracle._total(jnp.append(curvature, jnp.sum(weights)) if has_bias else curvature)
+
+        def visit(batch: Tree, weights: jax.Array) -> Any:
+            squares, has_bias = (
+                _matrices.column_squares(batch[0], weights),
+                self.width > batch[0].shape[1],
+            )
+            return jnp.append(squares, jnp.sum(weights)) if has_bias else squares, None
+
+        return oracle._fold(x, visit, weigh(oracle._factors, bends))[0]
 
     def _matrix(self, salt: jax.Array, bends: jax.Array, urn: Draw) -> jax.Array:
         """Xᵀ·diag(h)·X, from a sample if the rows are many."""

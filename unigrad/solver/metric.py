@@ -12,11 +12,11 @@ from unigrad._xla import product, short_sum
 from unigrad.oracles._sampling import Draw
 from unigrad.prox._base import Prox, Zero
 from unigrad.prox._quadratic import minimise_quadratic
+from unigrad.solver.inverse import robust_inverse
 from unigrad.solver.sources import Point, Source
 
 # Multiply-adds, and iterations, that one step in a dense metric may spend on a nonsmooth ψ.
 _INNER_WORK, _INNER_ITERATIONS = 1e8, 4000
-_BLOCK = 16
 
 
 class Metric(NamedTuple):
@@ -58,52 +58,7 @@ class Metric(NamedTuple):
         jitter = max(8 * float(jnp.finfo(scale.dtype).eps) * len(scale) ** 0.5, 1e-12)
         couplings = jnp.nan_to_num(curvature / scale / scale[:, None], nan=0, posinf=0, neginf=0)
         matrix = jnp.where(eye, 1 + jitter, couplings)
-        return cls(scale, matrix, _inverse(matrix, jitter))
-
-
-def _inverse(matrix: jax.Array, least: float) -> jax.Array:
-    """The inverse of a matrix whose eigenvalues should exceed `least`, as Wᵀ·W.
-
-    W is the inverse of Cholesky's factor, built a block of rows at a time. LAPACK would fail where
-    rounding has broken that bound, and on a CPU its threads go on spinning against XLA's, which
-    slows the whole solve severalfold.
-    """
-    width, size = len(matrix), len(matrix) + -len(matrix) % _BLOCK
-    if width <= 2 * _BLOCK:
-        whitener = _whitener(matrix, least)
-        return product(whitener.T, whitener)
-    matrix = jnp.pad(matrix, (0, size - width))
-
-    def extend(block: jax.Array, whitener: jax.Array) -> jax.Array:
-        start = block * _BLOCK
-        rows = jax.lax.dynamic_slice_in_dim(matrix, start, _BLOCK)
-        factor = product(rows, whitener.T)
-        own = jax.lax.dynamic_slice_in_dim(rows, start, _BLOCK, 1) - product(factor, factor.T)
-        units = jnp.arange(size) == start + jnp.arange(_BLOCK)[:, None]
-        rows = product(_whitener(own, least), units - product(factor, whitener))
-        return jax.lax.dynamic_update_slice_in_dim(whitener, rows, start, 0)
-
-    whitener = jax.lax.fori_loop(0, size // _BLOCK, extend, jnp.zeros_like(matrix))[:width, :width]
-    return product(whitener.T, whitener)
-
-
-def _whitener(matrix: jax.Array, least: float) -> jax.Array:
-    """D^(−1/2)·L⁻¹ for matrix = L·D·Lᵀ, by elimination that skips a pivot which is too small."""
-    index = jnp.arange(len(matrix))
-
-    def eliminate(j: jax.Array, work: jax.Array) -> jax.Array:
-        row, column = (
-            jax.lax.dynamic_index_in_dim(work, j, axis, allow_negative_indices=False)
-            for axis in (0, 1)
-        )
-        pivot = jax.lax.dynamic_slice(work, (j, j), (1, 1), allow_negative_indices=False)
-        factors = jnp.where((index[:, None] > j) & (pivot > least / 2), column / pivot, 0)
-        return work - factors * (row + (index == j))  # the 1 writes L⁻¹ where the column is cleared
-
-    work = jax.lax.fori_loop(0, len(matrix) - 1, eliminate, matrix)
-    pivots = jnp.diagonal(work)
-    lower = jnp.where(index == index[:, None], 1, jnp.tril(work))
-    return lower * jax.lax.rsqrt(jnp.where(pivots > least / 2, pivots, 1))[:, None]
+        return cls(scale, matrix, robust_inverse(matrix, jitter))
 
 
 class Landscape:

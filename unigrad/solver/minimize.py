@@ -18,6 +18,7 @@ from unigrad.oracles.expectation import Expectation
 from unigrad.oracles.protocol import Oracle
 from unigrad.prox._base import Prox, Zero, as_prox
 from unigrad.solver import driver, programs
+from unigrad.solver.compiling import options_for
 from unigrad.solver.loop import SolverState
 from unigrad.solver.result import Result
 from unigrad.solver.sources import Function, OwnOracle, is_finite_sum
@@ -85,7 +86,8 @@ def minimize(
     _checks.non_negative("tol", tol)
     tol, budget = _number(tol, dtype), _budget(oracle, max_passes, max_samples)
     seed = _fixed_key() if key is None else _checks.key_data(key)
-    plan = programs.Plan(method, None if batch_size is None else int(batch_size))
+    batch_size = None if batch_size is None else int(batch_size)
+    plan = programs.Plan(method, batch_size, options_for(oracle, x))
     psi = _with_numbers(as_prox(prox), dtype)
     if method is not None:
         psi = _agreed(psi, programs.own_proxes(plan, oracle, psi, x, seed), dtype)

@@ -13,7 +13,7 @@ from unigrad._tree import Tree
 from unigrad.methods.uni_sgd import uni_sgd
 from unigrad.oracles._rows import RowOracle
 from unigrad.prox._base import Prox
-from unigrad.solver.compiling import Program
+from unigrad.solver.compiling import Options, Program
 from unigrad.solver.custom import MethodSolve
 from unigrad.solver.default import DefaultSolve
 from unigrad.solver.loop import Measurement, Solve, SolverState
@@ -29,6 +29,7 @@ class Plan:
 
     method: Any
     batch_size: int | None
+    options: Options
 
     def solve(self, oracle: Any, psi: Prox, x: Tree, key: jax.Array) -> Solve:
         source = source_of(oracle, key)

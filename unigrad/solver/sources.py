@@ -200,7 +200,7 @@ class Linear(Rows):
         features = self.oracle._data[0]
         if not isinstance(features, SparseRows) or features.dense is not None:
             return 1
-        return features.shape[1] * self.size // stored_entries(features)
+        return 2 * features.shape[1] * self.size // stored_entries(features)
 
     def blank(self, x: Tree) -> Point:
         return super().blank(x)._replace(derivatives=self.oracle._new_table(x))

@@ -1,0 +1,58 @@
+"""The metric's inverse, and the work that a good metric and good sampling save."""
+
+import jax
+import numpy as np
+import optax
+import pytest
+import scipy.sparse
+from sklearn.linear_model import Lasso, LogisticRegression
+
+import unigrad as ug
+from unigrad.solver.metric import Metric
+
+
+@pytest.mark.parametrize("width", [1, 32, 33, 100])
+def test_the_inverse_is_numpys_and_stays_positive_when_rounding_breaks_the_matrix(width):
+    random = np.random.default_rng(width)
+    rows = (random.normal(size=(2 * width, width)) + 1) * 10 ** random.uniform(-3, 3, width)
+    metric = jax.jit(Metric.of)(rows.T @ rows)
+    expected = np.linalg.inv(np.asarray(metric.matrix, float))
+    np.testing.assert_allclose(metric.inverse, expected, atol=1e-3 * np.abs(expected).max())
+
+    noise = random.normal(size=(width, width))
+    broken = jax.jit(Metric.of)(np.ones((width, width)) + 1e-5 * (noise + noise.T))
+    eigenvalues = np.linalg.eigvalsh(np.asarray(broken.inverse, float))
+    assert eigenvalues[0] > -1e-5 * eigenvalues[-1] and np.all(np.diag(broken.inverse) > 0)
+
+
+def word_counts(random, rows, words):
+    """Zipf's law, and documents whose lengths vary a hundredfold."""
+    lengths = np.ceil(random.lognormal(3, 1, rows)).astype(int)
+    columns = (words ** random.random(lengths.sum())).astype(int) - 1
+    entries = np.ones(len(columns)), (np.repeat(np.arange(rows), lengths), columns)
+    return scipy.sparse.csr_matrix(entries, (rows, words))
+
+
+def test_a_softmax_on_raw_word_counts_takes_few_passes():
+    random = np.random.default_rng(7)
+    X = word_counts(random, 4000, 6000)
+    y = np.argmax(X @ random.normal(size=(6000, 4)) / 3 + random.gumbel(size=(4000, 4)), axis=1)
+    peer = LogisticRegression(solver="newton-cg", fit_intercept=False, tol=1e-9).fit(X, y)
+    optimum = -peer.predict_log_proba(X)[np.arange(4000), y].mean() + np.sum(peer.coef_**2) / 8000
+
+    problem = ug.LinearModel(optax.softmax_cross_entropy_with_integer_labels, X, y)
+    result = ug.minimize(problem, np.zeros((6000, 4)), prox=ug.prox.ridge(1 / 4000), max_passes=200)
+    assert result.converged
+    assert result.value == pytest.approx(optimum, abs=1e-5)
+
+
+def test_zeros_in_the_solution_cost_a_lasso_path_no_more_passes():
+    random = np.random.default_rng(7)
+    X = random.normal(size=(5000, 30))
+    y = X[:, :5] @ random.normal(size=5) + random.normal(size=5000)
+    problem, weights = ug.LinearModel(optax.l2_loss, X, y), np.array([1e-6, 0.02, 0.1])
+    path = jax.vmap(lambda w: ug.minimize(problem, np.zeros(30), prox=ug.prox.l1(w)))(weights)
+    expected = [Lasso(w, fit_intercept=False, tol=1e-12).fit(X, y).coef_ for w in weights]
+    np.testing.assert_allclose(path.params, expected, atol=2e-3)
+    assert np.count_nonzero(expected[0]) == 30 and np.count_nonzero(expected[2]) <= 5
+    assert path.passes.max() <= 1.4 * path.passes[0]
