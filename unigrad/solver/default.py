@@ -22,6 +22,7 @@ _FIRST_REACH = 0.5  # the first distance estimate, as a share of the metric's ow
 _FIRST_GROWTH = 4
 _FIRST_TOTAL = 0.3  # N·A₀. The paper has 1; less lets the first epoch go most of the way.
 _MOST_PATIENCE = 64
+_BRIEF_WORK = 2**26  # multiply-adds that take a few hundredths of a second
 _HOPELESS = 1e4  # F at the start, over its size at the origin
 _BACK_OFF = 4  # the factor by which a failed cycle shortens the next one's steps
 
@@ -58,6 +59,9 @@ class DefaultSolve(Solve):
     def __init__(self, source: Source, psi: Prox, x: Tree, batch_size: int | None) -> None:
         super().__init__(source, psi, x)
         self.epoch = Epoch(source, self.gauge, batch_size)
+        if isinstance(source, Linear) and batch_size is None and not self.polishes:
+            work = source.size * self.gauge.width * self.gauge.outputs
+            self.least_rounds = min(_BRIEF_WORK // work + 1, 16)
 
     def begin(self, x: Tree, budget: jax.Array) -> SolverState:
         state = super().begin(x, budget)

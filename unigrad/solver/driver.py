@@ -30,7 +30,7 @@ def in_stretches(
                     bar.update(float(state.passes) - bar.n)
                 if jax.process_count() == 1:  # processes must agree, so none may go by its clock
                     pace = _STRETCH_SECONDS / (time.perf_counter() - start)
-                    rounds = int(np.clip(rounds * pace, 1, 16 * rounds))
+                    rounds = max(int(rounds * min(pace, 16)), 1)
         except KeyboardInterrupt as interrupt:
             interrupt.state = state._replace(budget=state.passes)  # type: ignore[attr-defined]
             interrupt.add_note("To go on, pass this exception's `state` to minimize.")

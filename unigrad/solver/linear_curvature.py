@@ -55,7 +55,7 @@ class LinearGauge(Gauge):
         self.dense &= (
             self.width <= max(DENSE_COMPOSITE, source.size // 32) or source.size <= DENSE_COMPOSITE
         )
-        self.rows = source.rows_drawn(max(8 * self.width, 2048, _CHEAP_WORK // self.width**2))
+        self.rows = source.rows_drawn(max(8 * self.width, 1024, _CHEAP_WORK // self.width**2))
         self.cost = self.rough_cost = 1
         self.effort = 2
         if self.dense:  # a product of matrices does some 16 multiply-adds in the time of one

@@ -73,6 +73,8 @@ class SolverState(NamedTuple):
 class Solve:
     """One problem and one ψ, while they are traced. A subclass supplies the method."""
 
+    least_rounds = 1  # in a stretch: more where rounds are known to be too short to stop between
+
     def __init__(self, source: Source, psi: Prox, x: Tree) -> None:
         self.source, self.psi = source, psi
         self.gauge = gauge_of(source, psi, x)
@@ -164,7 +166,7 @@ class Solve:
         )
 
     def run(self, state: SolverState, tol: jax.Array, rounds: jax.Array) -> tuple[SolverState, Any]:
-        """At most `rounds` more rounds. Returns the state, and whether there are more to come."""
+        """A stretch of `rounds` rounds. Returns the state, and whether there are more to come."""
 
         def goes_on(state: SolverState) -> jax.Array:
             return (state.status == Status.BUDGET_SPENT) & self.affords_round(state)
@@ -174,7 +176,7 @@ class Solve:
             state = self.round(state, tol)._replace(rounds=state.rounds + 1)
             return state, goes_on(state), left - 1
 
-        start = state, goes_on(state), rounds
+        start = state, goes_on(state), jnp.maximum(rounds, self.least_rounds)
         return jax.lax.while_loop(lambda c: c[1] & (c[2] > 0), next_round, start)[:2]
 
     def finish(self, state: SolverState, tol: jax.Array) -> Result:

@@ -115,13 +115,15 @@ def _fixed_key() -> np.ndarray:
 
 
 def _as_oracle(problem: Any) -> Any:
+    if isinstance(problem, RowOracle | Expectation):
+        return problem
     if isinstance(problem, Oracle):
         if jax.tree_util.all_leaves([problem]):
             raise TypeError(
                 f"`problem` is a {type(problem).__name__}, which is not a pytree. Make it a "
                 "NamedTuple, or register it with jax.tree_util.register_dataclass."
             )
-        return problem if isinstance(problem, RowOracle | Expectation) else OwnOracle(problem)
+        return OwnOracle(problem)
     if not callable(problem):
         raise TypeError(
             f"`problem` must be a function of the parameters or an oracle such as "
