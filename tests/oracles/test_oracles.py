@@ -99,16 +99,19 @@ def test_a_problem_does_not_follow_later_changes_to_the_array():
 
 
 @pytest.mark.parametrize(
-    ("layout", "width"), [("csr_matrix", 30_000), ("coo_array", 30_000), ("csc_array", 9000)]
+    ("layout", "width", "density"),
+    [("csr_matrix", 30_000, 4e-4), ("coo_array", 30_000, 4e-4), ("csc_array", 9000, 0.02)],
 )
-def test_sparse_features_and_a_large_matrix_stays_sparse(x64, layout, width):
+def test_sparse_features_and_a_large_matrix_stays_sparse(x64, layout, width, density):
     random = np.random.default_rng(0)
-    X = scipy.sparse.random_array((900, width), density=4e-4, rng=random, format="lil")
+    X = scipy.sparse.random_array((900, width), density=density, rng=random, format="lil")
     X[3], X[5, :9000] = 0, 1.0  # an empty row, and one of many chunks
     X, y = X.tocsr(), random.integers(3, size=900)
     loss = optax.softmax_cross_entropy_with_integer_labels
     problem = ug.LinearModel(loss, getattr(scipy.sparse, layout)(X), y)
-    assert width == 9000 or sum(leaf.nbytes for leaf in jax.tree.leaves(problem)) < 3 * 12 * X.nnz
+    # Two padded copies, by rows and by columns, of entries that take 12 bytes each.
+    held = sum(leaf.nbytes for leaf in jax.tree.leaves(problem))
+    assert width == 9000 or held < 2 * 2 * 12 * X.nnz
 
     params = {"kernel": random.normal(size=(width, 3)) / 30, "bias": random.normal(size=3)}
 

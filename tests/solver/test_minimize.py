@@ -137,7 +137,9 @@ def test_an_infeasible_start_ends_feasible_with_a_true_gap():
         )
         assert result.params.min() >= 0 and result.params.sum() == pytest.approx(1)
         assert result.value - (2 * 0.15**2 + 1) <= result.gap < np.inf
-    assert result.converged and result.params[2] == 0 and result.gap < 1e-4
+    assert result.converged and result.params[2] == 0
+    assert result.value == pytest.approx(2 * 0.15**2 + 1, abs=1e-6)
+    assert result.gap < 1e-3  # on a set it is linear in the distance, so about √tol
 
 
 def squared_distance(target, x):
