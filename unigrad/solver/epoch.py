@@ -21,6 +21,8 @@ from unigrad.solver.sources import Source
 _FULL_STEPS = 3  # where each step takes all rows there is no noise to average out
 _SETTLING = 6  # the times that the momentum must be able to die down within an epoch
 _LEAST_PACE = 0.2
+# A batch sees few of a wide problem's directions. With a shorter diameter, M meets that noise.
+_NOISY_STRETCH = 0.6
 
 
 class Epoch:
@@ -72,7 +74,9 @@ class Epoch:
 
         The distance estimate goes no higher than `ceiling`. The first round takes no steps.
         """
-        stepper, center = Stepper(landscape, rules.adagrad, None, ceiling), state.point.params
+        noisy = not self._gauge.dense and self.batch_size < self._source.size
+        stepper = Stepper(landscape, rules.adagrad, None, ceiling, _NOISY_STRETCH if noisy else 1)
+        center = state.point.params
         gradient, pace = self._gradients(state), self._pace(state)
         a, total = epoch_weights(total)
 
