@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import sys
 import time
 from collections.abc import Callable
 
@@ -76,6 +77,11 @@ def race(problem, target, limit, keep=lambda solver, settings: True):
                 target, problem.error, solve, min(limit, 1.3 * leader, own)
             )
             entry = Entry(solver, settings, seconds, curve, functools.partial(solve, effort))
+            if curve[-1][0] > 3:  # a long race shows its progress
+                print(
+                    f"{solver} ({settings}): {curve[-1][1]:.0e} in {curve[-1][0]:.1f} s",
+                    file=sys.stderr,
+                )
             rank = lambda e: (e.seconds, min(error for _, error in e.curve))  # noqa: E731
             best[solver] = min(best.get(solver, entry), entry, key=rank)
     return sorted(best.values(), key=lambda entry: entry.seconds)

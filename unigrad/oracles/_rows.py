@@ -225,11 +225,9 @@ class RowOracle:
         length = self._chunk_rows(params)
 
         def chunk(start: Any, length: int) -> Any:
-            own = (
-                jax.lax.dynamic_slice_in_dim(factors, start, length)
-                if jnp.ndim(factors)
-                else factors
-            )
+            own = factors
+            if jnp.ndim(factors):
+                own = jax.lax.dynamic_slice_in_dim(factors, start, length)
             batch = self._data if length == self._rows else self._slice(start, length)
             summand, kept = visit(batch, own)
             return _tree.widen(summand), kept

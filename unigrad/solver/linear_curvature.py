@@ -44,7 +44,7 @@ class _Rows:
 class LinearGauge(Gauge):
     """A linear model's curvature is Xᵀ·diag(h)·X, with one h a row that the outputs share.
 
-    Rows are drawn, for this and for the steps, by their part in it: h times their leverage.
+    Rows are drawn, for this and for the steps, mostly by their part in it: h times their leverage.
     """
 
     _batch_size = _steps = 1
@@ -119,12 +119,10 @@ class LinearGauge(Gauge):
     def _diagonal(self, x: Tree, bends: jax.Array) -> jax.Array:
         """The diagonal of Xᵀ·diag(h)·X."""
         oracle = self.source.oracle
+        has_bias = self.width > oracle._data[0].shape[1]
 
         def visit(batch: Tree, weights: jax.Array) -> Any:
-            squares, has_bias = (
-                _matrices.column_squares(batch[0], weights),
-                self.width > batch[0].shape[1],
-            )
+            squares = _matrices.column_squares(batch[0], weights)
             return jnp.append(squares, jnp.sum(weights)) if has_bias else squares, None
 
         return oracle._fold(x, visit, weigh(oracle._factors, bends))[0]

@@ -211,10 +211,8 @@ class Linear(Rows):
         oracle = self.oracle
         # All but the features, which would be a copy of the data, is gathered once an epoch.
         draws = jax.vmap(batches)(jnp.arange(steps, dtype=jnp.int32))
-        gathered = (
-            draws,
-            *(take_rows(a, draws.rows) for a in (oracle._data[1], snapshot.derivatives)),
-        )
+        by_row = oracle._data[1], snapshot.derivatives
+        gathered = draws, *(take_rows(array, draws.rows) for array in by_row)
 
         def gradient(x: Tree, k: Any) -> Tree:
             (rows, factors), targets, old = jax.tree.map(lambda a: _entry(a, k), gathered)
