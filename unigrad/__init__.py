@@ -17,6 +17,7 @@ from unigrad.oracles.finite_sum import FiniteSum
 from unigrad.oracles.linear_model import LinearModel
 from unigrad.oracles.protocol import Oracle
 from unigrad.plot import plot_history
+from unigrad.restore import restore_state
 from unigrad.solver.minimize import minimize
 from unigrad.solver.result import Result, Status
 from unigrad.states import diagnostics, eval_params
@@ -39,6 +40,7 @@ __all__ = [
     "minimize",
     "plot_history",
     "prox",
+    "restore_state",
     "rules",
     "saga",
     "sc_adagrad",

@@ -1,5 +1,8 @@
 """Reading a method's state, wherever Optax or Flax has put it."""
 
+import collections
+import itertools
+import math
 from typing import Any
 
 import jax
@@ -14,6 +17,13 @@ from unigrad.methods.lazy_sgd import LazySgdState
 from unigrad.methods.scsg import ScsgState
 
 ORACLE_STATES = (SagaState, Snapshot, LazySgdState, ScsgState)
+# Wrappers that make steps of their own out of a method's updates.
+_STEERING = (
+    optax.LookaheadState,
+    optax.contrib.ScheduleFreeState,
+    optax.contrib.MechanicState,
+    optax.contrib.SAMState,
+)
 
 
 def find(tree: Any, kinds: Any) -> list[Any]:
@@ -33,6 +43,39 @@ def refuse_accumulated_oracles(state: Any) -> None:
             "last `sample`, so a method that calls the oracle goes wrong inside it. Remove "
             "MultiSteps and draw a larger sample."
         )
+
+
+def has_later_links(state: Any) -> bool:
+    """Whether a chain goes on after one of our methods, or a wrapper changes its updates."""
+
+    if is_method_state(state):
+        return False
+    if isinstance(state, _STEERING) and _methods(state):
+        return True
+    parts = jax.tree.leaves(state, is_leaf=lambda node: node is not state)
+    if type(state) in (tuple, list, collections.OrderedDict):
+        for first, later in itertools.combinations(parts, 2):
+            if _methods(first) and _may_change(later, first):
+                return True
+    return any(has_later_links(part) for part in parts if part is not state)
+
+
+def _may_change(later: Any, first: Any) -> bool:
+    """Whether `later` is the state of a link that may touch the updates which `first` made."""
+    if isinstance(later, optax.ZeroNansState):
+        return False
+    if isinstance(later, optax.MaskedState) and isinstance(first, optax.MaskedState):
+        # Masks in a chain share out the leaves. A link with no state does not show which it has.
+        owned = [method.solution() for _, method in _methods(first)]
+        ours = [path[1:] for path, _ in jax.tree.leaves_with_path(owned)]
+        theirs = [path for path, _ in jax.tree.leaves_with_path(_plain(later))]
+        is_shared = any(path[len(path) - len(own) :] == own for path in theirs for own in ours)
+        return is_shared or not find(owned, optax.MaskedNode)
+    return isinstance(later, tuple | collections.OrderedDict) or _is_from_optax(later)
+
+
+def _is_from_optax(node: Any) -> bool:
+    return type(node).__module__.startswith("optax.")
 
 
 def _methods(state: Any) -> list[tuple[Any, Any]]:
@@ -67,6 +110,10 @@ def eval_params(state: Any, params: Tree) -> Tree:
         params: The current parameters. They give the result its structure and dtypes, and the
             values of any leaves that no method of this library looks after.
 
+    Raises:
+        ValueError: If `state` cannot be read, or if a later link of a chain may have changed
+            the method's updates: its record is then of points that were never reached.
+
     Example:
         >>> import optax, unigrad as ug
         >>> tx = optax.chain(optax.clip(10.0), ug.adagrad(1.0))
@@ -74,21 +121,72 @@ def eval_params(state: Any, params: Tree) -> Tree:
         >>> print(ug.eval_params(state, 0.0 + updates))
         -0.5
     """
+    _refuse_unreadable(state)
+    if has_later_links(state) and any(m.solution() is not None for _, m in _methods(state)):
+        raise ValueError(
+            "`state` is of a chain that goes on after the unigrad method, which cannot see what "
+            "became of its updates. Put the method last: clip or optax.freeze before it, and give "
+            "it constraints and weight decay as `prox`. Or use `params` as they are."
+        )
+    return solution(state, params)
+
+
+def _refuse_unreadable(state: Any) -> None:
+    """Otherwise a state that has lost its types would pass for one with no method in it."""
+
+    def is_typed(node: Any) -> bool:
+        return hasattr(node, "_fields") or _is_from_optax(node)
+
+    paths = (path for path, _ in jax.tree.leaves_with_path(state, is_leaf=is_method_state))
+    # Every method's state has this field.
+    has_lost_a_method = any(getattr(key, "key", None) == "remainder" for p in paths for key in p)
+    outermost = jax.tree.leaves(state, is_leaf=is_typed)
+    is_all_untyped = (outermost or state is None) and not any(map(is_typed, outermost))
+    if is_all_untyped or (has_lost_a_method and not _methods(state)):
+        raise ValueError(
+            f"`state` is a {type(state).__name__} without the types of an optimiser's state. Pass "
+            "the state from `update`, a TrainState or the nnx.Optimizer itself. Open a checkpoint "
+            "with unigrad.restore_state(saved, tx.init(params))."
+        )
+
+
+def solution(state: Any, params: Tree) -> Tree:
+    """`params`, with each method's solution in place of the leaves that it looks after."""
     leaves, structure = jax.tree.flatten(params)
     for _, method in _methods(state):
-        if (solution := method.solution()) is None:
+        if (own := method.solution()) is None:
             continue
-        found = jax.tree.leaves(solution, is_leaf=lambda n: isinstance(n, optax.MaskedNode))
-        if len(found) != len(leaves):
+        found = _unflattened(jax.tree.leaves(own, is_leaf=_is_masked), leaves)
+        if len(found) != len(leaves) or not all(map(_fits, found, leaves)):
+            made_for = [jnp.shape(leaf) for leaf in found if not _is_masked(leaf)]
             raise ValueError(
-                f"`params` has {len(leaves)} leaves but `state` was made for {len(found)}. Pass "
-                "the parameters that the optimiser was initialised with."
+                f"`params` has leaves of shapes {[jnp.shape(leaf) for leaf in leaves]} but `state` "
+                f"was made for {made_for}. Pass the parameters that the optimiser was initialised "
+                "with."
             )
         leaves = [
-            old if isinstance(new, optax.MaskedNode) else _tree.cast_like(new, old)
+            old if _is_masked(new) else _tree.cast_like(new, old)
             for new, old in zip(found, leaves, strict=True)
         ]
     return jax.tree.unflatten(structure, leaves)
+
+
+def _is_masked(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
+
+
+def _fits(new: Any, old: Any) -> bool:
+    """A state from `vmap` has more axes in front."""
+    return _is_masked(new) or jnp.shape(new)[jnp.ndim(new) - jnp.ndim(old) :] == jnp.shape(old)
+
+
+def _unflattened(found: list[Any], leaves: list[Any]) -> list[Any]:
+    """Undoes `optax.flatten`, which shows a method all the leaves as one vector."""
+    sizes = [math.prod(jnp.shape(leaf)) for leaf in leaves]
+    if len(found) != 1 or _is_masked(found[0]) or jnp.shape(found[0]) != (sum(sizes),):
+        return found
+    parts = jnp.split(found[0], list(itertools.accumulate(sizes[:-1])))
+    return [part.reshape(jnp.shape(leaf)) for part, leaf in zip(parts, leaves, strict=True)]
 
 
 def samples_fetched(state: Any) -> jax.Array:

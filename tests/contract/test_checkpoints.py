@@ -4,6 +4,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import optax
 import orbax.checkpoint as ocp
 import pytest
 from flax import serialization
@@ -33,14 +34,19 @@ def round_trips(tree, blank, folder):
         checkpointer.save(folder / "orbax", tree)
         checkpointer.wait_until_finished()
         yield checkpointer.restore(folder / "orbax", blank)
-    yield serialization.from_bytes(blank, serialization.to_bytes(tree))
+        yield ug.restore_state(checkpointer.restore(folder / "orbax"), blank)
+    data = serialization.to_bytes(tree)
+    yield serialization.from_bytes(blank, data)
+    yield ug.restore_state(serialization.msgpack_restore(data), blank)
 
 
 def stored(name, blank):
     """Opens a stored checkpoint, and checks that none of it is lost."""
-    data = (STORED / f"{name}.msgpack").read_bytes()
-    opened = serialization.from_bytes(blank, data)
-    assert_equal(serialization.to_state_dict(opened), serialization.msgpack_restore(data))
+    saved = serialization.msgpack_restore((STORED / f"{name}.msgpack").read_bytes())
+    opened = ug.restore_state(saved, blank)
+    kept = dict(jax.tree.leaves_with_path(serialization.to_state_dict(opened)))
+    for path, leaf in jax.tree.leaves_with_path(saved):
+        np.testing.assert_array_equal(kept[path], leaf, strict=True)
     return opened
 
 
@@ -52,6 +58,9 @@ def test_a_method_continues_bit_for_bit(name, tmp_path):
     for restored in round_trips(saved, blank, tmp_path):
         assert_equal(advance(restored, ROWS[SAVED_AT:]), straight)
     assert_close(advance(stored(name, blank), ROWS[SAVED_AT:])[0], straight[0], 1e-4)
+    # A method's own state needs no migration.
+    data = (STORED / f"{name}.msgpack").read_bytes()
+    assert_equal(serialization.from_bytes(blank, data), stored(name, blank))
 
 
 SOLVES = {
@@ -71,18 +80,51 @@ def test_minimize_continues_bit_for_bit(name, tmp_path):
     for restored in round_trips(saved, saved, tmp_path):
         resumed = solve(name, 17, restored)
         assert_equal((resumed.params, resumed.passes), (straight.params, straight.passes))
-    resumed = solve(name, 17, stored(name, saved))
-    assert resumed.passes > 25
-    assert resumed.value == pytest.approx(float(straight.value), rel=0.05)
+    for file in (name, f"{name}_format_2"):
+        resumed = solve(name, 17, stored(file, saved))
+        assert resumed.passes > 25
+        assert resumed.value == pytest.approx(float(straight.value), rel=0.05)
+
+
+def solve_raw(**keywords):
+    """Its state of format 1 is in the user's coordinates, and says CONVERGED of a wrong answer."""
+    problem = ug.LinearModel(optax.l2_loss, np.tile(X, (4, 1)) + [0, 2000, 5], np.tile(Y, 4) + 1e4)
+    return ug.minimize(problem, {"kernel": np.zeros(3), "bias": 0.0}, **keywords)
+
+
+@pytest.mark.parametrize("file", ["minimize_raw", "minimize_raw_format_2"])
+def test_a_stored_solve_on_raw_data_goes_on_to_the_right_answer(file):
+    state = stored(file, solve_raw(max_passes=1).state)
+    resumed = solve_raw(state=state)
+    assert resumed.converged and resumed.passes > state.passes
+    assert_close(
+        resumed.params["kernel"], np.linalg.lstsq(np.c_[X, np.ones(len(X))], Y)[0][:3], 3e-3
+    )
+    assert_equal(resumed.history.value[: state.recorded], state.history.value[: state.recorded])
+
+
+def test_a_checkpoint_of_something_else_is_refused():
+    state = ug.uni_sgd().init(start())
+    saved = serialization.to_state_dict(state)
+    for wrong, like, message in [
+        (saved, ug.adagrad(1.0).init(start()), "lacks total"),
+        (saved, ug.uni_sgd().init(jax.tree.map(lambda x: np.ones(2), start())), r"shape \(3,\)"),
+        (saved | {"extra": 1}, state, "no place for its extra"),
+        (serialization.to_bytes(state), state, "msgpack_restore"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match="`saved`.*" + message):
+            ug.restore_state(wrong, like)
 
 
 if __name__ == "__main__":
-    # Adds the checkpoint of a new method. A stored one is never written again.
-    for name in (*METHODS, *SOLVES):
+    # Adds the checkpoint of a new method or format. A stored one is never written again.
+    def under_way(name):
+        blank, advance = stepper(name)
+        return advance(blank, ROWS[:SAVED_AT])
+
+    states = {name: under_way(name) for name in METHODS}
+    states |= {f"{name}_format_2": solve(name, 13).state for name in SOLVES}
+    states["minimize_raw_format_2"] = solve_raw(max_passes=8).state
+    for name, tree in states.items():
         if not (path := STORED / f"{name}.msgpack").exists():
-            if name in SOLVES:
-                tree = solve(name, 13).state
-            else:
-                blank, advance = stepper(name)
-                tree = advance(blank, ROWS[:SAVED_AT])
             path.write_bytes(serialization.to_bytes(tree))

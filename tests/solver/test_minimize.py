@@ -87,6 +87,7 @@ def test_tol_ignores_the_scale_of_the_data_and_zero_runs_the_budget():
         assert scaled.residual == pytest.approx(float(plain.residual), 1e-2)
     whole = solve(tol=0, max_passes=200)
     assert whole.status == Status.BUDGET_SPENT and 195 < whole.passes <= 200
+    assert whole.residual < 1e-6
     stalled = solve(tol=1e-30)
     assert stalled.status == Status.STALLED and stalled.passes < 500
 
@@ -240,6 +241,31 @@ def test_passes_count_every_gradient(method):
     assert 50 < result.passes <= 60
     assert result.passes == pytest.approx(sum(EVALUATED) / 200, rel=1e-4)
     assert_close(result.params, ridge_solution(X, Y, 0), 2e-2)
+
+
+@pytest.mark.parametrize("kind", ["linear", "linear with a bias", "rows"])
+@pytest.mark.parametrize("loss", [jnp.abs, jax.nn.softplus], ids=["kinked", "endless"])
+def test_passes_count_every_derivative_of_the_loss(kind, loss):
+    evaluated = []
+
+    @jax.custom_vjp
+    def counted(z):
+        return loss(z)
+
+    def backward(z, cotangent):
+        jax.debug.callback(lambda z: evaluated.append(z.size), z)
+        return (jax.vjp(loss, z)[1](cotangent)[0],)
+
+    counted.defvjp(lambda z: (loss(z), z), backward)
+    problem, params = ug.LinearModel(lambda z, y: counted(z - y), X, Y), ZEROS
+    if kind == "rows":
+        problem = ug.FiniteSum(lambda w, batch: counted(batch[0] @ w - batch[1]), (X, Y))
+    if kind == "linear with a bias":
+        params = {"kernel": ZEROS, "bias": 0.0}
+    result = ug.minimize(problem, params, max_passes=30)
+    jax.effects_barrier()
+    assert 1 < result.passes <= 30
+    assert result.passes == pytest.approx(sum(evaluated) / 200, rel=1e-4)
 
 
 def test_no_tolerance_runs_the_whole_budget_even_at_an_exact_solution():

@@ -42,10 +42,11 @@ def per_coordinate_sgd(prox: Prox) -> optax.GradientTransformationExtraArgs:
 
     def step(g: Tree, state: PerCoordinateState, x: Tree, psi: Prox) -> Any:
         roots = jax.tree.map(jnp.hypot, state.roots, optax.tree.sub(g, state.gradient))
+        # From where the parameters are: a later link of a chain may not let them go where asked.
+        distance = jnp.maximum(state.distance, Geometry(psi).distance(x, state.anchor))
         # Each coordinate gets an equal part of the diameter, and moves no farther than that.
-        part = SGD_STRETCH * state.distance / optax.tree.size(x) ** 0.5
+        part = SGD_STRETCH * distance / optax.tree.size(x) ** 0.5
         following = psi.step(x, g, 1, resisting(optax.tree.scale(1 / part, roots), g, part))
-        distance = jnp.maximum(state.distance, Geometry(psi).distance(following, state.anchor))
         count = optax.safe_increment(state.count)
         average = _tree.mix(state.average, following, late_share(_tree.scalar(count, x)))
         state = state._replace(

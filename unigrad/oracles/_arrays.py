@@ -1,5 +1,7 @@
 """From data as people have it to checked arrays."""
 
+import datetime
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,29 +11,40 @@ import numpy as np
 from unigrad import _checks
 from unigrad._tree import Tree
 
+_TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+
 
 def as_array(name: str, value: Any, *, floating: bool = False) -> Any:
     """A finite NumPy or JAX array in a dtype that JAX can hold. `floating` casts integers too."""
-    if not isinstance(value, jax.Array):
-        value = _from_host(name, value)
-    if jnp.iscomplexobj(value):
+    return narrowed(name, read(name, value), floating=floating)
+
+
+def read(name: str, value: Any) -> Any:
+    """A real NumPy or JAX array, with all its digits."""
+    array = value if isinstance(value, jax.Array) else _from_host(name, value)
+    if jnp.iscomplexobj(array):
         raise TypeError(f"`{name}` is complex. Split it into real and imaginary columns.")
-    if jnp.issubdtype(value.dtype, jnp.floating):
-        check_finite(name, value)
-    elif floating:
-        value = value.astype(jnp.result_type(float))
-    return value
+    return array
 
 
 def _from_host(name: str, value: Any) -> np.ndarray:
     if hasattr(value, "tocsr"):
         raise TypeError(f"`{name}` is sparse. Only the `X` of LinearModel may be; use .toarray().")
+    parts = value if isinstance(value, list | tuple) else [value]
+    if any(np.ma.is_masked(part) for part in parts if isinstance(part, np.ma.MaskedArray)):
+        raise ValueError(
+            f"`{name}` has masked entries, which JAX would read as the numbers under the mask. "
+            "Drop their rows, or use .filled() and give those rows `weights` of zero."
+        )
     try:
         array = np.asarray(value)
-        if array.dtype == object and hasattr(value, "to_numpy"):  # mixed or nullable columns
-            array = value.to_numpy(dtype=float, na_value=np.nan)
-        if array.dtype == object:
-            array = array.astype(float)
+        if array.dtype == object:  # mixed or nullable columns
+            if any(issubclass(kind, _TIMES) for kind in set(map(type, array.flat))):
+                raise ValueError("it has dates or durations")
+            is_frame = hasattr(value, "to_numpy")
+            array = (
+                value.to_numpy(dtype=float, na_value=np.nan) if is_frame else array.astype(float)
+            )
         if array.dtype.kind in "USMm":
             raise ValueError(f"its dtype is {array.dtype}")
     except (TypeError, ValueError) as error:
@@ -39,12 +52,39 @@ def _from_host(name: str, value: Any) -> np.ndarray:
             f"`{name}` is not a rectangular array of numbers: {error}. Encode text, dates and "
             "categories as numbers, and give every row the same length."
         ) from error
-    dtype = jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("="))
-    with np.errstate(over="ignore"):  # what overflows is reported as infinite, with its row
-        narrowed = array.astype(dtype, copy=False)
-        if array.dtype.kind in "iu" and dtype != array.dtype and np.any(narrowed != array):
-            return array.astype(jnp.result_type(float))  # too large for 32 bits
-    return narrowed
+    return array
+
+
+def narrowed(name: str, array: Any, *, floating: bool = False) -> Any:
+    """`array` in a dtype that JAX can hold, checked to be finite there."""
+    if floating and not jnp.issubdtype(array.dtype, jnp.floating):
+        array = array.astype(jnp.result_type(float))
+    if isinstance(array, np.ndarray):
+        dtype = jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("="))
+        if array.dtype.kind in "iu" and not _fits(array, dtype):
+            dtype = jnp.result_type(float)
+        with np.errstate(over="ignore"):  # what overflows is reported as infinite, with its row
+            array = array.astype(dtype, copy=False)
+    if jnp.issubdtype(array.dtype, jnp.floating):
+        check_finite(name, array)
+    return array
+
+
+def signed(array: Any) -> Any:
+    """Booleans and unsigned integers as numbers for which -y and 2 * y - 1 mean what they say."""
+    if array.dtype != bool and not jnp.issubdtype(array.dtype, jnp.unsignedinteger):
+        return array
+    for dtype in (jnp.int32, jnp.result_type(int)):
+        if not _checks.is_concrete(array) or _fits(array, dtype):
+            return array.astype(dtype)
+    return array.astype(jnp.result_type(float))
+
+
+def _fits(array: Any, dtype: Any) -> bool:
+    if not array.size or np.can_cast(array.dtype, dtype):
+        return True
+    with jax.ensure_compile_time_eval():
+        return np.iinfo(dtype).min <= int(array.min()) and int(array.max()) <= np.iinfo(dtype).max
 
 
 def check_finite(name: str, array: Any) -> None:
@@ -73,9 +113,10 @@ def is_list_of_numbers(node: Any) -> bool:
     return isinstance(node, list) or np.isscalar(node)
 
 
-def as_arrays(name: str, data: Tree, *, floating: bool = False) -> Tree:
+def each_array(convert: Callable[[str, Any], Any], name: str, data: Tree) -> Tree:
+    """`convert(its name, array)` for each array in `data`."""
     return jax.tree.map_with_path(
-        lambda path, leaf: as_array(name + jax.tree_util.keystr(path), leaf, floating=floating),
+        lambda path, leaf: convert(name + jax.tree_util.keystr(path), leaf),
         data,
         is_leaf=is_list_of_numbers,
     )
@@ -108,5 +149,21 @@ def as_weights(weights: Any, size: int) -> Any:
     with jax.ensure_compile_time_eval():
         _checks.non_negative("weights", weights.min())
         _checks.positive("weights", weights.max(), "At least one row needs a positive weight.")
+        weights = weights.astype(jnp.promote_types(weights.dtype, jnp.float32))
         weights = weights / weights.max()  # so that the sum cannot overflow
         return weights / weights.mean()
+
+
+def counted_rows(weights: Any) -> np.ndarray | None:
+    """Which rows have weight. None if all do, or if that cannot be known here."""
+    if not is_readable(weights):
+        return None
+    counted = np.asarray(weights) > 0
+    return None if counted.all() else counted
+
+
+def is_readable(array: Any) -> bool:
+    """Whether this process can see the numbers in `array`."""
+    if isinstance(array, jax.Array):
+        return _checks.is_concrete(array) and array.is_fully_addressable
+    return array is not None

@@ -1,114 +1,100 @@
-"""Calling a user's loss, and catching the slips that would give a wrong answer in silence."""
+"""A user's loss: pinned when its problem is built, and traced when its shapes are known."""
 
-import functools
-from collections.abc import Callable, Iterator
+import dataclasses
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
-import jax.extend
 import jax.numpy as jnp
-import numpy as np
 
 from unigrad import _tree
+from unigrad._capture.cache import outline
+from unigrad._capture.pinned import Pinned
+from unigrad._capture.traced import Traced
 from unigrad._tree import Tree
+from unigrad.oracles import _probing
 
-Loss = Callable[[Any, Any], jax.Array]
-Shapes = tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]
-
-# A batch length that no other axis is likely to have.
-_PROBE_LENGTHS = (37, 41, 43, 47)
+LossFunction = Callable[[Any, Any], jax.Array]
 
 
-def check_callable(name: str, fn: Any) -> None:
+def pinned(name: str, fn: Any) -> Pinned:
     if not callable(fn):
         raise TypeError(f"`{name}` must be a function, got {type(fn).__name__}. Pass it first.")
+    return Pinned(fn)
 
 
 def batch_length(batch: Tree) -> int:
     return jax.tree.leaves(batch)[0].shape[0]
 
 
-def row_losses(loss: Loss, params: Tree, batch: Tree) -> jax.Array:
-    """One loss a row, summed over any further axes."""
-    if _returns_mean(loss, _shapes(params, 0), _shapes(batch, 1)):
-        return _tree.widen(jax.vmap(lambda row: loss(params, one_row(row)))(batch))
-    losses = _tree.widen(loss(params, batch))
-    return jnp.sum(losses, tuple(range(1, losses.ndim)))
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class TracedLoss:
+    """A loss for parameters and rows of known shapes.
+
+    Attributes:
+        is_mean: Whether it returns one number, and not one a row.
+        ties_rows: Whether it is anything but a mean over rows that each stand alone.
+    """
+
+    fn: Traced
+    is_mean: bool = dataclasses.field(metadata={"static": True})
+    ties_rows: bool = dataclasses.field(metadata={"static": True})
+
+    def traced(self, params: Tree, batch: Tree) -> "TracedLoss":
+        return self
+
+    def rows(self, params: Tree, batch: Tree) -> jax.Array:
+        """One loss a row, summed over any further axes. A mean that ties its rows has none."""
+        if self.is_mean:
+            return _tree.widen(jax.vmap(lambda row: self.fn(params, _one_row(row)))(batch))
+        losses = _tree.widen(self.fn(params, batch))
+        return jnp.sum(losses, tuple(range(1, losses.ndim)))
+
+    def mean(self, params: Tree, batch: Tree) -> jax.Array:
+        """The mean over the batch, by one call, so that batch statistics see the whole of it."""
+        if self.is_mean:
+            return _tree.widen(self.fn(params, batch))
+        return jnp.mean(self.rows(params, batch))
 
 
-def mean_loss(loss: Loss, params: Tree, batch: Tree) -> jax.Array:
-    """The mean over the batch, by one call, so that batch statistics see the whole of it."""
-    if _returns_mean(loss, _shapes(params, 0), _shapes(batch, 1)):
-        return _tree.widen(loss(params, batch))
-    return jnp.mean(row_losses(loss, params, batch))
-
-
-def one_row(row: Tree) -> Tree:
-    """A row as a batch of one."""
+def _one_row(row: Tree) -> Tree:
     return jax.tree.map(lambda x: x[None], row)
 
 
-def _shapes(tree: Tree, skip: int) -> Shapes:
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple(
-        jax.ShapeDtypeStruct(jnp.shape(x)[skip:], jnp.result_type(x)) for x in leaves
-    )
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Loss:
+    """A loss that has yet to see its parameters.
+
+    Attributes:
+        fn: `fn(params, batch)`, with the user's function pinned inside.
+        examples: A few real rows of each leaf of a batch, or None, to try it on.
+        vet: Looks at the outcome of those trials, and may refuse the loss.
+    """
+
+    fn: LossFunction
+    examples: list[Any] | None = dataclasses.field(default=None, compare=False)
+    vet: Callable[[_probing.Findings], None] | None = None
+    _traces: dict[Hashable, TracedLoss] = dataclasses.field(default_factory=dict, compare=False)
+
+    def traced(self, params: Tree, batch: Tree) -> TracedLoss:
+        params, row = _shapes(params, 0), _shapes(batch, 1)
+        key = outline((params, row)), jnp.result_type(float)
+        if key not in self._traces:
+            found = _probing.probe(self.fn, params, row, self.examples)
+            if self.vet is not None:
+                self.vet(found)
+            self._traces[key] = TracedLoss(found.fn, found.is_mean, found.ties_rows)
+        return self._traces[key]
+
+    def __reduce__(self) -> Any:
+        return Loss, (self.fn, self.examples, self.vet)  # a trace cannot be pickled
 
 
-def _build(shapes: Shapes, make: Callable[[Any], Any]) -> Tree:
-    return jax.tree.unflatten(shapes[0], map(make, shapes[1]))
+def _shapes(tree: Tree, skip: int) -> Tree:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x)[skip:], _dtype(x)), tree)
 
 
-@functools.lru_cache(maxsize=256)
-def _returns_mean(loss: Loss, params: Shapes, row: Shapes) -> bool:
-    """Whether the loss gives a mean rather than one value a row. Refuses anything else."""
-    taken = {n for leaf in (*params[1], *row[1]) for n in leaf.shape}
-    length = next((n for n in _PROBE_LENGTHS if n not in taken), max(taken, default=0) + 1)
-    batch = _build(row, lambda x: jax.ShapeDtypeStruct((length, *x.shape), x.dtype))
-    program, out = jax.make_jaxpr(loss, return_shape=True)(_build(params, lambda x: x), batch)
-    if any(shape.count(length) > 1 for shape in _all_shapes(program.jaxpr)):
-        raise ValueError(
-            "`loss` pairs every row with every other: it makes an (n, n) array, as when targets "
-            "of shape (n, 1) broadcast against predictions of shape (n,), or the reverse. Give "
-            "both the same shape, with y.ravel() or predictions[:, 0]."
-        )
-    if not hasattr(out, "shape") or out.shape[:1] not in ((), (length,)):
-        raise ValueError(
-            f"`loss` must return one loss a row or their mean, but for {length} rows it returned "
-            f"{out}. Return a single array of shape (rows,)."
-        )
-    if out.shape == () and _grows_with_rows(loss, params, row):
-        raise ValueError(
-            "`loss` sums over the batch: its value grows when rows are repeated. Return the "
-            "mean, or one loss a row."
-        )
-    return out.shape == ()
-
-
-def _all_shapes(program: Any) -> Iterator[tuple[int, ...]]:
-    for equation in program.eqns:
-        yield from (getattr(out.aval, "shape", ()) for out in equation.outvars)
-    for inner in jax.extend.core.subjaxprs(program):
-        yield from _all_shapes(inner)
-
-
-def _grows_with_rows(loss: Loss, params: Shapes, row: Shapes) -> bool:
-    """Compares two made-up rows with the same two repeated, so it works on traced data too."""
-    random = np.random.default_rng(0)
-
-    def made_up(shape: tuple[int, ...], dtype: Any, scale: float) -> np.ndarray:
-        is_float = jnp.issubdtype(dtype, jnp.floating)
-        entries = scale * random.uniform(0.2, 0.8, shape) if is_float else np.zeros(shape)
-        return np.asarray(entries, dtype)
-
-    point = _build(params, lambda x: made_up(x.shape, x.dtype, 1 / max(x.size, 1)))
-    pair = _build(row, lambda x: made_up((2, *x.shape), x.dtype, 1))
-    repeated = jax.tree.map(lambda x: np.repeat(x, 16, axis=0), pair)
-    with jax.core.eval_context():
-        try:
-            few, many = map(float, jax.jit(lambda p, a, b: (loss(p, a), loss(p, b)))(
-                point, pair, repeated
-            ))  # fmt: skip
-        except (jax.errors.UnexpectedTracerError, jax.errors.JAXTypeError):
-            return False  # the loss closes over a traced value, so it cannot be run now
-    return abs(many - few) > abs(few) + 1e-6 * abs(many)
+def _dtype(leaf: Any) -> Any:
+    return leaf.dtype if isinstance(leaf, jax.Array) else jnp.result_type(leaf)

@@ -10,6 +10,7 @@ import numpy as np
 
 from unigrad._xla import owners, product, running_sum
 from unigrad.oracles._arrays import refuse_row
+from unigrad.oracles._origin import split_sparse
 
 _PIECES_AT_ONCE = 1024
 # Below this many entries, the memory of a dense matrix is no concern.
@@ -44,9 +45,10 @@ class SparseRows:
         first, count = take_rows(self.first, rows), take_rows(self.count, rows)
         return SparseRows(self.columns, self.values, first, count, None, (len(rows), self.shape[1]))
 
-    def squared(self) -> "SparseRows":
-        transpose = self.transpose and self.transpose.squared()
-        return dataclasses.replace(self, values=self.values**2, transpose=transpose, dense=None)
+    def mapped(self, fn: Callable[[jax.Array], jax.Array]) -> "SparseRows":
+        """`fn` of each entry. It must keep zeros."""
+        transpose = self.transpose and self.transpose.mapped(fn)
+        return dataclasses.replace(self, values=fn(self.values), transpose=transpose, dense=None)
 
     def fold(self, visit: Callable[..., jax.Array], result: jax.Array) -> jax.Array:
         """Repeats `result = visit(result, rows, columns, values)` over all pieces."""
@@ -77,26 +79,33 @@ class SparseRows:
         return jax.lax.while_loop(lambda c: c[0] < ends[-1], step, (zero, zero, result))[2]
 
 
-def from_scipy(matrix: Any, *, keep_dense: bool) -> Any:
-    """A SciPy matrix as `SparseRows`, or as an array where that is about as fast."""
+def from_scipy(matrix: Any, counted: Any, *, keep_dense: bool) -> tuple[Any, Any]:
+    """A SciPy matrix as `SparseRows`, or as an array where that is about as fast; and its shift."""
     if matrix.dtype.kind == "c":
         raise TypeError("`X` is complex. Split it into real and imaginary columns.")
     dtype = jax.dtypes.canonicalize_dtype(matrix.dtype if matrix.dtype.kind == "f" else float)
-    with np.errstate(over="ignore"):
-        matrix = matrix.tocsr().astype(dtype, copy=False)
-    finite = np.isfinite(matrix.data)
-    if not finite.all():
-        refuse_row("X", int(np.searchsorted(matrix.indptr, np.argmin(finite), "right")) - 1, dtype)
-    entries = np.prod(matrix.shape, dtype=float)
-    is_small = entries <= _SMALL
-    gains = entries > (max(16 * matrix.nnz, _SMALL / 16) if is_small else 4 * matrix.nnz)
-    if matrix.ndim != 2 or not gains or (is_small and keep_dense):
-        return matrix.toarray()
-    if keep_dense:
-        raise ValueError("A large sparse `X` cannot be split over a `mesh`. Leave `mesh` out.")
+    matrix = matrix.tocsr()
     if not matrix.has_canonical_format:
         matrix = matrix.copy()
         matrix.sum_duplicates()
+    with np.errstate(over="ignore"):
+        finite = np.isfinite(matrix.data.astype(dtype, copy=False))
+    if not finite.all():
+        refuse_row("X", int(np.searchsorted(matrix.indptr, np.argmin(finite), "right")) - 1, dtype)
+    matrix, shift = split_sparse(matrix, counted)
+    return _stored(
+        matrix.astype(dtype, copy=False), keep_dense
+    ), shift if shift is None else shift.astype(dtype)
+
+
+def _stored(matrix: Any, keep_dense: bool) -> Any:
+    entries = np.prod(matrix.shape, dtype=float)
+    is_small = entries <= _SMALL
+    gains = entries > (max(16 * matrix.nnz, _SMALL / 16) if is_small else 4 * matrix.nnz)
+    if not gains or (is_small and keep_dense):
+        return matrix.toarray()
+    if keep_dense:
+        raise ValueError("A large sparse `X` cannot be split over a `mesh`. Leave `mesh` out.")
     return dataclasses.replace(
         _in_pieces(matrix, least=1),
         transpose=dataclasses.replace(
@@ -167,18 +176,32 @@ def transposed_times(matrix: Any, rows: jax.Array) -> jax.Array:
     return matrix.fold(visit, jnp.zeros(shape, jnp.result_type(matrix.dtype, rows)))
 
 
-def column_squares(matrix: Any, weights: jax.Array) -> jax.Array:
-    """Σᵢ weightsᵢ·matrixᵢⱼ²."""
-    if isinstance(matrix, SparseRows):
-        return transposed_times(matrix.squared(), weights)
-    return jnp.sum(matrix * (matrix * weights[:, None]), axis=0)
+def column_squares(matrix: Any, shift: Any, weights: jax.Array) -> jax.Array:
+    """Σᵢ weightsᵢ·(matrixᵢⱼ + shiftⱼ)². A `shift` of None is zero."""
+    if not isinstance(matrix, SparseRows):
+        matrix = matrix if shift is None else matrix + shift
+        return jnp.sum(matrix * (matrix * weights[:, None]), axis=0)
+    squares = transposed_times(matrix.mapped(jnp.square), weights)
+    if shift is None:
+        return squares
+    sums = transposed_times(matrix, weights)
+    return jnp.maximum(squares + shift * (2 * sums + shift * jnp.sum(weights)), 0)
 
 
-def row_squares(matrix: Any, weights: jax.Array) -> jax.Array:
-    """Σⱼ weightsⱼ·matrixᵢⱼ²."""
-    if isinstance(matrix, SparseRows):
-        return times(matrix.squared(), weights)
-    return jnp.sum(matrix * (matrix * weights), axis=1)
+def row_squares(matrix: Any, shift: Any, weights: jax.Array) -> jax.Array:
+    """Σⱼ weightsⱼ·(matrixᵢⱼ + shiftⱼ)²."""
+    if not isinstance(matrix, SparseRows):
+        matrix = matrix if shift is None else matrix + shift
+        return jnp.sum(matrix * (matrix * weights), axis=1)
+    squares = times(matrix.mapped(jnp.square), weights)
+    if shift is None:
+        return squares
+    weighted = shift * weights
+    return jnp.maximum(squares + 2 * times(matrix, weighted) + jnp.sum(weighted * shift), 0)
+
+
+def absolute(matrix: Any) -> Any:
+    return matrix.mapped(jnp.abs) if isinstance(matrix, SparseRows) else jnp.abs(matrix)
 
 
 def to_dense(matrix: Any) -> jax.Array:

@@ -1,7 +1,6 @@
 """What `FiniteSum` and `LinearModel` share: weighted rows, on one device or many."""
 
 import copy
-import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -12,10 +11,10 @@ import optax
 from jax.sharding import PartitionSpec
 
 from unigrad import _checks, _tree
-from unigrad._control import compiled_once
+from unigrad._capture.cache import call_compiled
+from unigrad._control import is_tracing
 from unigrad._tree import Tree
-from unigrad.oracles._arrays import as_weights
-from unigrad.oracles._losses import Loss, check_callable
+from unigrad.oracles._losses import Loss, TracedLoss
 from unigrad.oracles._matrices import take_rows
 from unigrad.oracles._sampling import Draw, resampled, scramble, stratified
 from unigrad.oracles._sharding import Layout, distribute, find_layout
@@ -28,19 +27,23 @@ class RowOracle:
     the only place where devices talk.
     """
 
-    _loss: Loss
+    _loss: Loss | TracedLoss
     _data: Tree
     _weights: jax.Array | None  # their mean is 1; padding has 0
     _size: int
     _layout: Layout | None
-    _is_shard: bool
+    _is_shard: bool = False
+    _lost_a_column: bool  # to rounding, which made a constant of it
+
+    # The pytree's children, which are split over devices by rows or are the same on all.
+    _BY_ROW = ("_data", "_weights")
+    _SHARED: tuple[str, ...] = ("_loss",)
+    _STATIC: tuple[str, ...] = ("_size", "_layout", "_is_shard", "_lost_a_column")
 
     def _store(self, loss: Loss, data: Tree, size: int, weights: Any, mesh: Any) -> None:
-        check_callable("loss", loss)
         layout = find_layout(data, mesh)
         if layout is not None and weights is None and size % layout.shards:
-            weights = np.ones(size)
-        weights = as_weights(weights, size)
+            weights = np.ones(size, jnp.result_type(float))
         with jax.ensure_compile_time_eval():
             if layout is None:
                 data, weights = jax.tree.map(_on_device, (data, weights))
@@ -48,17 +51,27 @@ class RowOracle:
                 data = jax.tree.map(lambda x: distribute(x, layout), data)
                 weights = jax.tree.map(lambda w: distribute(w, layout, "constant"), weights)
         self._loss, self._data, self._weights = loss, data, weights
-        self._size, self._layout, self._is_shard = size, layout, False
+        self._size, self._layout = size, layout
 
     def tree_flatten(self) -> tuple[Any, Any]:
-        return (self._data, self._weights), (self._loss, self._size, self._layout, self._is_shard)
+        children = [getattr(self, name) for name in (*self._BY_ROW, *self._SHARED)]
+        return children, tuple(getattr(self, name) for name in self._STATIC)
 
     @classmethod
     def tree_unflatten(cls, static: Any, children: Any) -> Self:
         self = object.__new__(cls)
-        self._data, self._weights = children
-        self._loss, self._size, self._layout, self._is_shard = static
+        names = *cls._BY_ROW, *cls._SHARED, *cls._STATIC
+        vars(self).update(zip(names, (*children, *static), strict=True))
         return self
+
+    def _with(self, **fields: Any) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(fields)
+        return changed
+
+    def _traced(self, params: Tree) -> Self:
+        """This problem with its loss traced, so that a program can be keyed by what it computes."""
+        return self._with(_loss=self._traced_loss(params))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(size={self.size})"
@@ -96,6 +109,12 @@ class RowOracle:
 
     # What a subclass defines. `factors` multiply the rows' losses: one number, or one a row.
 
+    def _traced_loss(self, params: Tree) -> TracedLoss:
+        raise NotImplementedError
+
+    def _row_losses(self, params: Tree, batch: Tree) -> jax.Array:
+        raise NotImplementedError
+
     def _loss_sum(self, params: Tree, batch: Tree, factors: Any) -> jax.Array:
         raise NotImplementedError
 
@@ -114,15 +133,15 @@ class RowOracle:
             return fn(self, *args)
 
         def local(shard: Self, args: Any) -> Any:
-            shard = copy.copy(shard)
-            shard._is_shard = True
-            return fn(shard, *args)
+            return fn(shard._with(_is_shard=True), *args)
 
+        own = dict.fromkeys(self._BY_ROW, self._layout.spec)
+        own |= dict.fromkeys(self._SHARED, PartitionSpec())
         in_specs, out_specs = specs or (PartitionSpec(), PartitionSpec())
         return jax.shard_map(
             local,
             mesh=self._layout.mesh,
-            in_specs=(self._layout.spec, in_specs),
+            in_specs=(self._with(**own), in_specs),
             out_specs=out_specs,
             check_vma=False,
         )(self, args)
@@ -255,8 +274,12 @@ class RowOracle:
         return value, grad, kept
 
 
-@functools.partial(compiled_once, static_argnums=0)
-def _on_all_rows(fn: Callable[..., Any], oracle: RowOracle, *args: Any) -> Any:
+def _on_all_rows(fn: Callable[..., Any], oracle: RowOracle, params: Tree, *args: Any) -> Any:
+    args = oracle._traced(params), jax.tree_util.Partial(fn), params, *args
+    return _on_shards(*args) if is_tracing(args) else call_compiled(_on_shards, *args)
+
+
+def _on_shards(oracle: RowOracle, fn: Callable[..., Any], *args: Any) -> Any:
     return oracle._on_shards(fn, *args)
 
 

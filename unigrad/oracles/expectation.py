@@ -2,19 +2,33 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 
 from unigrad import _checks
+from unigrad._capture.traced import Traced, Unkeyed, trace
 from unigrad._tree import Tree
-from unigrad.oracles._losses import Loss, check_callable, mean_loss
+from unigrad.oracles._losses import Loss, LossFunction, pinned
+
+_TRIAL_SIZE = 37  # a length of batch that no other axis is likely to have
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
+class _Sampler:
+    fn: Callable[[jax.Array, int], Any]
+
+    def __call__(self, key: jax.Array, size: int) -> Any:
+        return self.fn(key, size)
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True)
 class Expectation:
     """The problem f(x) = E loss(x, ξ), with no finite data and so no `size`.
+
+    Both functions are taken as they are now: see "Losses" in docs/minimize.md.
 
     Args:
         loss: `loss(params, batch)` returns one loss an example, or their mean.
@@ -31,17 +45,35 @@ class Expectation:
         3.0
     """
 
-    loss: Loss
-    sampler: Callable[[jax.Array, int], Any]
+    loss: LossFunction = dataclasses.field(compare=False)
+    sampler: Callable[[jax.Array, int], Any] = dataclasses.field(compare=False)
+    _loss: Any = dataclasses.field(init=False, repr=False)
+    _sampler: Any = dataclasses.field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        check_callable("loss", self.loss)
-        check_callable("sampler", self.sampler)
+        vars(self)["_loss"] = Loss(pinned("loss", self.loss))
+        vars(self)["_sampler"] = _Sampler(pinned("sampler", self.sampler))
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return (self._loss, self._sampler), Unkeyed((self.loss, self.sampler))
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, children: Any) -> Self:
+        self, names = object.__new__(cls), ("loss", "sampler", "_loss", "_sampler")
+        vars(self).update(zip(names, (*static.value, *children), strict=True))
+        return self
+
+    def _traced(self, params: Tree) -> Self:
+        """This problem with its functions traced, as in `RowOracle`."""
+        key = jax.eval_shape(lambda: jax.random.PRNGKey(0))
+        program, batch = trace(lambda key: self.sample(key, _TRIAL_SIZE), key)
+        children = self._loss.traced(params, batch), Traced.of(self._sampler, program, _TRIAL_SIZE)
+        return self.tree_unflatten(self.tree_flatten()[1], children)
 
     def sample(self, key: jax.Array, size: int) -> Any:
         """A batch of `size` examples."""
         _checks.count("size", size, static=True)
-        batch = self.sampler(key, size)
+        batch = self._sampler(key, size=size)
         shapes = [getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(batch)]
         if not shapes or any(shape[:1] != (size,) for shape in shapes):
             raise ValueError(
@@ -52,7 +84,7 @@ class Expectation:
 
     def value(self, params: Tree, sample: Any) -> jax.Array:
         """The mean loss on a batch."""
-        return mean_loss(self.loss, params, sample)
+        return self._loss.traced(params, sample).mean(params, sample)
 
     def grad(self, params: Tree, sample: Any) -> Tree:
         """The gradient of `value`."""

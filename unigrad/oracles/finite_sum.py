@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from unigrad._tree import Tree
-from unigrad.oracles._arrays import as_arrays, count_rows
-from unigrad.oracles._losses import Loss, batch_length, mean_loss, row_losses
+from unigrad.oracles import _arrays, _probing
+from unigrad.oracles._losses import Loss, LossFunction, TracedLoss, batch_length, pinned
 from unigrad.oracles._matrices import take_rows
+from unigrad.oracles._origin import loses_a_column
 from unigrad.oracles._rows import RowOracle, weigh
 
 
@@ -21,7 +22,7 @@ class FiniteSum(RowOracle):
 
     Args:
         loss: `loss(params, batch)` returns one loss a row, or their mean. Further axes of a
-            row's loss are summed.
+            row's loss are summed. It is taken as it is now: see "Losses" in docs/minimize.md.
         data: A pytree of arrays, lists or frames that share their leading axis.
         weights: One non-negative number a row. Whole numbers act like repeated rows.
         mesh: Splits the rows over this mesh's devices. Data already sharded by rows needs none.
@@ -33,19 +34,41 @@ class FiniteSum(RowOracle):
         3 -3.0 -1.5
     """
 
-    def __init__(self, loss: Loss, data: Tree, *, weights: Any = None, mesh: Any = None) -> None:
-        data = as_arrays("data", data)
+    def __init__(
+        self, loss: LossFunction, data: Tree, *, weights: Any = None, mesh: Any = None
+    ) -> None:
+        fn, exact = pinned("loss", loss), _arrays.each_array(_arrays.read, "data", data)
+        data = _arrays.each_array(_arrays.narrowed, "data", exact)
         leaves = jax.tree.leaves_with_path(data)
-        size = count_rows({"data" + jax.tree_util.keystr(path): x.shape for path, x in leaves})
-        self._store(loss, data, size, weights, mesh)
+        size = _arrays.count_rows({"data" + jax.tree_util.keystr(at): x.shape for at, x in leaves})
+        weights = _arrays.as_weights(weights, size)
+        examples = _probing.examples(data, _arrays.counted_rows(weights))
+        self._lost_a_column = any(map(loses_a_column, *map(jax.tree.leaves, (exact, data))))
+        self._store(Loss(fn, examples), data, size, weights, mesh)
+
+    def _traced_loss(self, params: Tree) -> TracedLoss:
+        loss = self._loss.traced(params, self._data)
+        is_weighted = loss.is_mean and self._weights is not None
+        if loss.ties_rows and (is_weighted or self._layout is not None):
+            raise ValueError(
+                "`loss` is not a mean over independent rows, so they cannot be given `weights` or "
+                "be split over a `mesh`. Leave those out, or return each row's own loss and "
+                f"compute statistics of the data beforehand. {_probing.AS_A_FUNCTION}"
+            )
+        return loss
+
+    def _row_losses(self, params: Tree, batch: Tree) -> jax.Array:
+        return self._traced_loss(params).rows(params, batch)
 
     def _loss_sum(self, params: Tree, batch: Tree, factors: Any) -> jax.Array:
+        loss = self._traced_loss(params)
         if jnp.ndim(factors) == 0:
-            return weigh(factors * batch_length(batch), mean_loss(self._loss, params, batch))
-        # Zero times an overflowed gradient is NaN, so a row that counts stands in for the others.
-        rows = jnp.where(factors == 0, jnp.argmax(factors), jnp.arange(len(factors)))
-        batch = jax.tree.map(lambda x: take_rows(x, rows), batch)
-        return jnp.sum(weigh(factors, row_losses(self._loss, params, batch)))
+            return weigh(factors * batch_length(batch), loss.mean(params, batch))
+        if not loss.ties_rows:
+            # Zero times an overflowed gradient is NaN, so a row that counts stands in for the rest.
+            rows = jnp.where(factors == 0, jnp.argmax(factors), jnp.arange(len(factors)))
+            batch = jax.tree.map(lambda x: take_rows(x, rows), batch)
+        return jnp.sum(weigh(factors, loss.rows(params, batch)))
 
     def _sums(self, params: Tree, batch: Tree, factors: Any) -> tuple[jax.Array, Tree, None]:
         value, grad = jax.value_and_grad(self._loss_sum)(params, batch, factors)
@@ -54,4 +77,4 @@ class FiniteSum(RowOracle):
         return value, grad, None
 
     def _chunk_rows(self, params: Tree) -> int:
-        return 1024
+        return self._rows if self._traced_loss(params).ties_rows else 1024

@@ -1,18 +1,17 @@
 """A loss on linear predictions: a row's gradient is its features times a few numbers."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
 from unigrad._tree import Tree
-from unigrad._xla import outliving
-from unigrad.oracles import _matrices
-from unigrad.oracles._arrays import as_array, count_rows
-from unigrad.oracles._losses import Loss, row_losses
+from unigrad._xla import outliving, product
+from unigrad.oracles import _arrays, _labels, _matrices, _origin, _probing
+from unigrad.oracles._losses import Loss, LossFunction, TracedLoss, pinned
 from unigrad.oracles._matrices import SparseRows, take_rows
 from unigrad.oracles._rows import RowOracle, weigh
 
@@ -21,7 +20,7 @@ from unigrad.oracles._rows import RowOracle, weigh
 class _OfPredictions:
     """A loss on predictions, as one on batches of (predictions, targets)."""
 
-    loss: Loss
+    loss: LossFunction
 
     def __call__(self, _: None, batch: Tree) -> jax.Array:
         return self.loss(*batch)
@@ -35,7 +34,8 @@ class LinearModel(RowOracle):
 
     Args:
         loss: `loss(predictions, targets)`, as in `optax.losses`. It returns one loss a row, or
-            their mean. Further axes of a row's loss are summed.
+            their mean. Further axes of a row's loss are summed. It is taken as it is now: see
+            "Losses" in docs/minimize.md.
         X: Features of shape (n, d): an array, a list, a frame or a SciPy sparse matrix.
         y: Targets, one a row.
         weights: One non-negative number a row. Whole numbers act like repeated rows.
@@ -48,23 +48,46 @@ class LinearModel(RowOracle):
         [-0.5 -4. ]
     """
 
+    # The features are `_data[0] + _shift`, so that columns far from zero keep their digits.
+    _shift: jax.Array | None
+    _shift_is_due: bool  # for a traced X, which a step on a few rows should not have to search
+    _base: jax.Array | None = None  # added to the predictions last, so that the rest stay small
+
+    _SHARED = (*RowOracle._SHARED, "_shift", "_base")
+    _STATIC = (*RowOracle._STATIC, "_shift_is_due")
+
     def __init__(
-        self, loss: Loss, X: Any, y: Any, *, weights: Any = None, mesh: Any = None
+        self, loss: LossFunction, X: Any, y: Any, *, weights: Any = None, mesh: Any = None
     ) -> None:
-        if hasattr(X, "tocsr"):
-            X = _matrices.from_scipy(X, keep_dense=mesh is not None)
-        else:
-            X = as_array("X", X, floating=True)
-        y = as_array("y", y)
-        size = count_rows({"X": X.shape, "y": y.shape})
+        fn, is_sparse = _OfPredictions(pinned("loss", loss)), hasattr(X, "tocsr")
+        X, exact = X if is_sparse else _arrays.read("X", X), _arrays.read("y", y)
+        y = _arrays.narrowed("y", _arrays.signed(exact))
+        size = _arrays.count_rows({"X": X.shape, "y": y.shape})
         if len(X.shape) != 2:
             raise ValueError(
                 f"`X` must have shape (rows, features), got {X.shape}. For a single feature, "
                 "use X.reshape(-1, 1)."
             )
-        if y.dtype == bool or jnp.issubdtype(y.dtype, jnp.unsignedinteger):
-            y = y.astype(jnp.int32)  # so that -y and 2 * y - 1 mean what they say
-        self._store(loss, (X, y), size, weights, mesh)
+        weights = _arrays.as_weights(weights, size)
+        counted = _arrays.counted_rows(weights)
+        self._shift_is_due = isinstance(X, jax.core.Tracer)
+        if is_sparse:
+            X, self._shift = _matrices.from_scipy(X, counted, keep_dense=mesh is not None)
+        elif self._shift_is_due:
+            X, self._shift = _arrays.narrowed("X", X, floating=True), None
+        else:
+            X, self._shift = _origin.split_dense(X, counted)
+        self._lost_a_column = _origin.loses_a_column(exact, y)
+        examples = [None, *_probing.examples(y, counted)]
+        self._store(Loss(fn, examples, _labels.vet), (X, y), size, weights, mesh)
+
+    def _shifted(self) -> Self:
+        """This problem, with its far columns split off if that has yet to be done."""
+        if not self._shift_is_due:
+            return self
+        X, y = self._data
+        X, shift = _origin.split_dense(X, None if self._weights is None else self._weights > 0)
+        return self._with(_data=(X, y), _shift=shift, _shift_is_due=False)
 
     def _split(self, params: Tree) -> tuple[jax.Array, jax.Array | None]:
         """The kernel and the bias, checked against the data."""
@@ -95,13 +118,54 @@ class LinearModel(RowOracle):
             parts.reverse()
         return jax.tree.unflatten(jax.tree.structure(params), parts)
 
+    def _pack(self, params: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
+        """A matrix with a row for each feature and a last one for the bias, and the way back."""
+        kernel, bias = self._split(params)
+        width = len(kernel)
+        matrix = kernel.reshape(width, -1)
+        if bias is not None:
+            matrix = jnp.concat([matrix, bias.reshape(1, -1)])
+
+        def unpack(matrix: jax.Array) -> Tree:
+            parts = self._join(params, matrix[:width].reshape(kernel.shape), matrix[-1])
+            return _tree.cast_like(parts, params)
+
+        return matrix, unpack
+
+    def _column_squares(self, params: Tree, weights: jax.Array) -> jax.Array:
+        """The diagonal of Xᵀ·diag(weights)·X, with the bias as a last column of ones."""
+        has_bias = self._split(params)[1] is not None
+
+        def visit(batch: Tree, weights: jax.Array) -> Any:
+            squares = _matrices.column_squares(batch[0], self._shift, weights)
+            return jnp.append(squares, jnp.sum(weights)) if has_bias else squares, None
+
+        return self._fold(params, visit, weights)[0]
+
+    def _predictions(self, params: Tree) -> jax.Array:
+        """For all the rows of this device."""
+        return self._fold(params, lambda batch, _: ((), self._predict(params, batch[0])))[1]
+
     def _predict(self, params: Tree, features: Any) -> jax.Array:
         kernel, bias = self._split(_tree.widen(params))
         predictions = _matrices.times(features, kernel)
-        return predictions if bias is None else predictions + bias
+        if self._shift is not None:
+            bias = product(self._shift, kernel) + (0 if bias is None else bias)
+        predictions = predictions if bias is None else predictions + bias
+        return predictions if self._base is None else predictions + self._base
+
+    def _traced_loss(self, params: Tree) -> TracedLoss:
+        kernel, (features, targets) = self._split(params)[0], self._data
+        dtype = jnp.result_type(features.dtype, _tree.wide_dtype(params))
+        predictions = jax.ShapeDtypeStruct((self.size, *kernel.shape[1:]), dtype)
+        return self._loss.traced(None, (predictions, targets))
 
     def _losses(self, predictions: jax.Array, targets: jax.Array) -> jax.Array:
-        return row_losses(_OfPredictions(self._loss), None, (predictions, targets))
+        batch = predictions, targets
+        return self._loss.traced(None, batch).rows(None, batch)
+
+    def _row_losses(self, params: Tree, batch: Tree) -> jax.Array:
+        return self._losses(self._predict(params, batch[0]), batch[1])
 
     def _losses_and_derivatives(self, predictions: jax.Array, targets: jax.Array) -> Any:
         losses, pull_back = jax.vjp(lambda z: self._losses(z, targets), predictions)
@@ -116,13 +180,14 @@ class LinearModel(RowOracle):
     def _pull_back(self, params: Tree, features: Any, derivatives: Any, factors: Any) -> Tree:
         """The sum of the gradients that these derivatives stand for."""
         derivatives = weigh(factors, derivatives)
-        kernel = _matrices.transposed_times(features, derivatives)
-        grad = self._join(params, kernel, jnp.sum(derivatives, axis=0))
+        kernel, bias = _matrices.transposed_times(features, derivatives), derivatives.sum(axis=0)
+        if self._shift is not None:
+            kernel += jnp.expand_dims(self._shift, range(1, kernel.ndim)) * bias
+        grad = self._join(params, kernel, bias)
         return _tree.cast_like(grad, _tree.widen(params))
 
     def _loss_sum(self, params: Tree, batch: Tree, factors: Any) -> jax.Array:
-        losses = self._losses(self._predict(params, batch[0]), batch[1])
-        return jnp.sum(weigh(factors, losses))
+        return jnp.sum(weigh(factors, self._row_losses(params, batch)))
 
     def _sums(self, params: Tree, batch: Tree, factors: Any) -> tuple[jax.Array, Tree, jax.Array]:
         features, targets = batch

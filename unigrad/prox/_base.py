@@ -54,6 +54,18 @@ class Prox:
         """Minimises ⟨g, y⟩ + ψ(y) + Σ h·(y − x)²/2. A leaf of h ≥ 0 may be one number."""
         raise NotImplementedError
 
+    def _move(self, x: Tree, way: Tree, g: Tree, h: Tree) -> Tree:
+        """`_solve` from x + way, less x. An entrywise ψ does it without rounding to x's digits."""
+        return optax.tree.sub(self._solve(optax.tree.add(x, way), g, h), x)
+
+    def _rounded(self, x: Tree) -> Tree:
+        """The part of x that `_move` rounds to."""
+        return x
+
+    def _arrive(self, x: Tree, way: Tree) -> Tree:
+        """x + way, for a way from `_move`."""
+        return optax.tree.add(x, way)
+
     def _penalty(self, x: Tree) -> jax.Array:
         """ψ(x) for x in the domain."""
         return _tree.scalar(0, x)
@@ -76,6 +88,10 @@ class Prox:
         """λ if ψ(x) is Σ λ·x²/2, else None."""
         return None
 
+    def _flat(self, x: Tree) -> tuple[Tree, Tree]:
+        """Which entries ψ lets grow without end at no cost, and which it lets fall."""
+        return flags(x, False), flags(x, False)
+
     def _takes_any_metric(self) -> bool:
         """Whether a step in an uneven metric costs about as much as a Euclidean one."""
         return True
@@ -92,6 +108,12 @@ class Prox:
     def _gap(self, x: Tree, g: Tree) -> jax.Array:
         """The most that ⟨g, ·⟩ + ψ can fall from x. It bounds F(x) − F* when g = ∇f(x)."""
         return self._decrease(x, g, self.step(x, g, 0))
+
+
+def flags(x: Tree, values: Tree) -> Tree:
+    """One flag for each entry of x, from one for all or a tree of them."""
+    values = jax.tree.broadcast(values, x)
+    return jax.tree.map(lambda flag, leaf: jnp.broadcast_to(flag, jnp.shape(leaf)), values, x)
 
 
 def _float_dtypes(tree: Tree) -> list[Any]:
@@ -123,8 +145,17 @@ class Zero(Prox):
     def _solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
         return jax.tree.map(descend, x, g, h)
 
+    def _move(self, x: Tree, way: Tree, g: Tree, h: Tree) -> Tree:
+        return self._solve(way, g, h)
+
+    def _rounded(self, x: Tree) -> Tree:
+        return _tree.wide_zeros(x)
+
     def _ridge_weights(self, x: Tree) -> Tree:
         return _tree.spread(0, x)
+
+    def _flat(self, x: Tree) -> tuple[Tree, Tree]:
+        return flags(x, True), flags(x, True)
 
 
 def as_prox(prox: Any, name: str = "prox") -> Prox:

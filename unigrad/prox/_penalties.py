@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from unigrad import _checks, _tree
 from unigrad._tree import Scalar, Tree, nonzero
-from unigrad.prox._base import Prox, descend
+from unigrad.prox._base import Prox, descend, flags
 from unigrad.prox._roots import unit_norm_root
 
 
@@ -32,6 +32,16 @@ class ElasticNet(Prox):
 
         return jax.tree.map(solve, x, g, h, *self._weights(x))
 
+    def _move(self, x: Tree, way: Tree, g: Tree, h: Tree) -> Tree:
+        def move(x: Tree, way: Tree, g: Tree, h: Tree, l1: Tree, ridge: Tree) -> jax.Array:
+            g, h = g + ridge * x + ridge * way, h + ridge
+            return jnp.clip(-x, descend(way, g + l1, h), descend(way, g - l1, h))
+
+        return jax.tree.map(move, x, way, g, h, *self._weights(x))
+
+    def _rounded(self, x: Tree) -> Tree:
+        return _tree.wide_zeros(x)
+
     def _penalty(self, x: Tree) -> jax.Array:
         return self._change(_tree.wide_zeros(x), x)
 
@@ -46,6 +56,10 @@ class ElasticNet(Prox):
 
     def _ridge_weights(self, x: Tree) -> Tree | None:
         return self._weights(x)[1] if self.l1 is None else None
+
+    def _flat(self, x: Tree) -> tuple[Tree, Tree]:
+        free = flags(x, jax.tree.map(lambda l1, ridge: l1 + ridge == 0, *self._weights(x)))
+        return free, free
 
 
 @jax.tree_util.register_dataclass
@@ -85,6 +99,9 @@ class GroupLasso(Prox):
     def _penalty(self, x: Tree) -> jax.Array:
         lengths = list(map(_lengths, jax.tree.leaves(x), self._axes(x)))
         return _tree.scalar(self.weight, x) * _tree.total(lengths)
+
+    def _flat(self, x: Tree) -> tuple[Tree, Tree]:
+        return flags(x, self.weight == 0), flags(x, self.weight == 0)
 
 
 def _lengths(x: jax.Array, axes: tuple[int, ...]) -> jax.Array:

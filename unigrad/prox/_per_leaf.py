@@ -42,6 +42,15 @@ class PerLeaf(Prox):
     def _solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
         return self._join(self._each(lambda part, *trees: part._solve(*trees), x, g, h))
 
+    def _move(self, x: Tree, way: Tree, g: Tree, h: Tree) -> Tree:
+        return self._join(self._each(lambda part, *trees: part._move(*trees), x, way, g, h))
+
+    def _rounded(self, x: Tree) -> Tree:
+        return self._join(self._each(lambda part, x: part._rounded(x), x))
+
+    def _arrive(self, x: Tree, way: Tree) -> Tree:
+        return self._join(self._each(lambda part, x, way: part._arrive(x, way), x, way))
+
     def _project(self, x: Tree) -> Tree:
         return self._join(self._each(lambda part, x: part._project(x), x))
 
@@ -60,6 +69,10 @@ class PerLeaf(Prox):
     def _ridge_weights(self, x: Tree) -> Tree | None:
         weights = self._each(lambda part, x: part._ridge_weights(x), x)
         return None if any(w is None for w in weights) else self._join(weights)
+
+    def _flat(self, x: Tree) -> tuple[Tree, Tree]:
+        sides = self._each(lambda part, x: part._flat(x), x)
+        return self._join([up for up, _ in sides]), self._join([down for _, down in sides])
 
     def _takes_any_metric(self) -> bool:
         return all(part._takes_any_metric() for part in jax.tree.leaves(self.parts, _is_part))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from unigrad import _tree
-from unigrad._tree import Tree
+from unigrad._tree import Scalar, Tree
 
 
 def minimise_quadratic(
@@ -19,7 +19,8 @@ def minimise_quadratic(
     *,
     accuracy: float,
     limit: int,
-) -> Tree:
+    offset: Scalar = 0,
+) -> tuple[Tree, jax.Array]:
     """Minimises a quadratic plus ψ by FISTA with restarts. It touches no data.
 
     Args:
@@ -30,6 +31,10 @@ def minimise_quadratic(
         accuracy: Stop when a step is this small a fraction of the way from `start`, allowing
             for the number of iterations, which measures the conditioning.
         limit: The most iterations.
+        offset: The squared norm of what `step` adds to y while it works, which its rounding has.
+
+    Returns:
+        The last point, and whether `limit` cut the search short.
     """
 
     def inner(a: Tree, b: Tree) -> jax.Array:
@@ -43,11 +48,12 @@ def minimise_quadratic(
         way = optax.tree.sub(new, start)
         iteration += 1
         busy = inner(correction, correction) * iteration**4 > accuracy**2 * inner(way, way)
-        busy &= inner(correction, correction) > eps**2 * inner(new, new)
+        busy &= inner(correction, correction) > eps**2 * (inner(new, new) + offset)
         return new, _tree.add_scaled(new, age / (age + 3), move), age, busy, iteration
 
     zero = _tree.scalar(0, start)
     eps = jnp.finfo(zero.dtype).eps
-    return jax.lax.while_loop(
-        lambda c: c[3] & (c[4] < limit), iterate, (start, start, zero, True, zero)
-    )[0]
+    last = jax.lax.while_loop(
+        lambda c: c[3] & (c[4] < limit), iterate, (start, start, zero, jnp.array(True), zero)
+    )
+    return last[0], last[3]

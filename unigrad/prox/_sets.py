@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from unigrad import _checks, _tree
 from unigrad._control import select, when
 from unigrad._tree import Scalar, Tree, nonzero
-from unigrad.prox._base import Prox, descend
+from unigrad.prox._base import Prox, descend, flags
 from unigrad.prox._quadratic import minimise_quadratic
 from unigrad.prox._roots import unit_norm_root, water_fill
 
@@ -50,6 +50,24 @@ class Box(ConvexSet):
 
     def _solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
         return self._project(jax.tree.map(descend, x, g, h))
+
+    def _move(self, x: Tree, way: Tree, g: Tree, h: Tree) -> Tree:
+        room = (optax.tree.sub(_tree.spread(bound, x), x) for bound in (self.lower, self.upper))
+        return jax.tree.map(jnp.clip, jax.tree.map(descend, way, g, h), *room)
+
+    def _rounded(self, x: Tree) -> Tree:
+        return _tree.wide_zeros(x)
+
+    def _arrive(self, x: Tree, way: Tree) -> Tree:
+        def arrive(x: Tree, way: Tree, lower: Tree, upper: Tree) -> jax.Array:
+            y = jnp.clip(x + way, lower, upper)
+            return jnp.where(way == lower - x, lower, jnp.where(way == upper - x, upper, y))
+
+        return jax.tree.map(arrive, x, way, *(_tree.spread(b, x) for b in (self.lower, self.upper)))
+
+    def _flat(self, x: Tree) -> tuple[Tree, Tree]:
+        up, down = (jax.tree.map(jnp.isinf, _tree.spread(b, x)) for b in (self.upper, self.lower))
+        return flags(x, up), flags(x, down)
 
     def _diameter(self, x: Tree, metric: Tree) -> jax.Array:
         def squared_sides(x: Tree, b: Tree, lower: Tree, upper: Tree) -> jax.Array:
@@ -146,7 +164,9 @@ class Projection(ConvexSet):
             return jax.tree.map(lambda g, h, y, x: g + h * (y - x), g, h, y, x)
 
         def iterated() -> Tree:
-            return minimise_quadratic(step, slope, x, _tree.spread(1, x), accuracy=0, limit=10_000)
+            return minimise_quadratic(step, slope, x, _tree.spread(1, x), accuracy=0, limit=10_000)[
+                0
+            ]
 
         return when(top == 0, lambda: self._extreme(x, g), when(uneven, iterated, step(x, g)))
 

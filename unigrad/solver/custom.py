@@ -20,7 +20,7 @@ from unigrad.methods.ugm import UfgmState, UgmState
 from unigrad.oracles._rows import RowOracle
 from unigrad.prox._base import Prox, Zero
 from unigrad.prox._geometry import Geometry
-from unigrad.solver import stopping
+from unigrad.solver.judge import stopping
 from unigrad.solver.loop import Solve, SolverState
 from unigrad.solver.result import Status
 from unigrad.solver.sources import Source
@@ -68,7 +68,7 @@ class MethodSolve(Solve):
         self.corrects = bool(states.find(outline, (SagaState, Snapshot)))
         if batch_size is None:
             exact = source.exact and states.find(outline, _NEED_EXACT_GRADIENTS)
-            batch_size = source.size if exact else _BATCH_SIZE
+            batch_size = source.size if exact or source.ties_rows else _BATCH_SIZE
         self.batch_size = min(batch_size, source.size) if source.exact else batch_size
 
     def _init(self, x: Tree) -> Any:
@@ -121,10 +121,13 @@ class MethodSolve(Solve):
         cost = jnp.uint32(gradients * self.batch_size) + jnp.uint32(fetched)
         return step, _tree.cast_like(following, opt_state), cost
 
-    def own_proxes(self, x: Tree) -> list[Prox]:
-        """The ψ of each proximal method in the transformation, if they can take over `psi`."""
-        handoff, outline = Handoff(self.psi), jax.eval_shape(self._init, x)
-        jax.eval_shape(lambda x, s: self._update(x, s, self.source.key, handoff), x, outline)
+    def rehearse(self, x: Tree) -> tuple[Any, list[Prox]]:
+        """The first update; and the method's own ψ, if it can take over `psi`."""
+        handoff, first = Handoff(self.psi, jnp.int32(MOST_SAMPLES)), self._init(x)
+        outcome = first, self._update(x, first, self.source.key, handoff)
+        return outcome, self._own_proxes(handoff, first)
+
+    def _own_proxes(self, handoff: Handoff, opt_state: Any) -> list[Prox]:
         own = [prox for prox, _ in handoff.heard if not isinstance(prox, Zero)]
         if isinstance(self.psi, Zero) and not own:
             return []
@@ -138,7 +141,7 @@ class MethodSolve(Solve):
                 "`prox` needs one `method` for all parameters, not optax.partition, optax.masked "
                 "or a chain of methods. Use prox.per_leaf, with prox.frozen() for fixed leaves."
             )
-        if _has_later_links(outline):
+        if states.has_later_links(opt_state):
             raise ValueError(
                 "`method` changes the update after the proximal step, which breaks `prox`. Put "
                 "the unigrad method last in optax.chain."
@@ -185,7 +188,7 @@ class MethodSolve(Solve):
         checking = self._check_is_due(state)
         state = self._stepped(state, ~checking)
         run, watch = state.method, state.watch
-        x = states.eval_params(run.opt_state, run.params)
+        x = _solution(run)
         value = self.objective(x)
         better = (run.left <= 0) & (value < watch.lowest)
         watch = select(better, watch._replace(best=x, best_value=value, lowest=value), watch)
@@ -198,7 +201,7 @@ class MethodSolve(Solve):
             next_check=jnp.where(checking, light.passes + gap, run.next_check)
         )
         state = light._replace(method=run, history=state.history)
-        held = checking & (self._gap_in_ball(state) <= tol * state.watch.scale()) & (tol > 0)
+        held = checking & (self._gap_in_ball(state) <= state.watch.goal) & (tol > 0)
         status = jnp.where(held & self._is_held(state), Status.HELD_BY_DIAMETER, state.status)
         return state._replace(status=status).with_record(value)
 
@@ -250,7 +253,7 @@ class MethodSolve(Solve):
         state = self.remeasured(state, new, self._check_cost(state)[0])
         old = select(state.watch.checks == 0, new, state.point)
         landscape, trusted = self.landscape(state), state.measured.trusted
-        watch, found = stopping.check(state.watch, landscape, old, new, tol, trusted)
+        watch, found = stopping.check(state.watch, landscape, state.survey, old, new, tol, trusted)
         status = jnp.where(found.finite, found.status, Status.NOT_FINITE)
         passes = state.passes + self.source.pass_cost
         return state._replace(point=new, watch=watch, status=status, passes=passes)
@@ -288,7 +291,7 @@ class MethodSolve(Solve):
 
     def answer(self, state: SolverState) -> tuple[Tree, jax.Array, jax.Array]:
         run, watch = state.method, state.watch
-        latest = states.eval_params(run.opt_state, run.params), run.value
+        latest = _solution(run), run.value
         better = (run.value < watch.best_value) | (
             jnp.isfinite(run.value) & (not self.source.exact)
         )
@@ -296,14 +299,8 @@ class MethodSolve(Solve):
         return x, value, jnp.where(self._is_held(state), Status.HELD_BY_DIAMETER, state.status)
 
 
-def _has_later_links(state: Any) -> bool:
-    """Whether an `optax.chain` or `named_chain` goes on after one of our methods."""
-
-    def holds_method(node: Any) -> bool:
-        return any(map(states.is_method_state, jax.tree.leaves(node, states.is_method_state)))
-
-    if states.is_method_state(state) or not isinstance(state, tuple | dict):
-        return False
-    links = list(state.values()) if isinstance(state, dict) else list(state)
-    is_chain = not hasattr(state, "_fields")
-    return (is_chain and any(map(holds_method, links[:-1]))) or any(map(_has_later_links, links))
+def _solution(run: Run) -> Tree:
+    """Where a later link of a chain has changed the steps, the method's own record is not true."""
+    if states.has_later_links(run.opt_state):
+        return run.params
+    return states.solution(run.opt_state, run.params)

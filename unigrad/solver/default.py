@@ -10,8 +10,8 @@ from unigrad._control import select, when
 from unigrad._tree import Tree, nonzero
 from unigrad.methods._universal import Stepper, Walk
 from unigrad.prox._base import Prox
-from unigrad.solver import stopping
 from unigrad.solver.epoch import Epoch
+from unigrad.solver.judge import stopping
 from unigrad.solver.loop import Solve, SolverState
 from unigrad.solver.metric import Landscape
 from unigrad.solver.result import Status
@@ -106,7 +106,9 @@ class DefaultSolve(Solve):
         distance = cycle.walk.stepsize.diameter
         x, cycle = self._advanced(cycle, landscape, state)
         new = self.source.evaluate(select(started, x, old.params))
-        watch, found = stopping.check(state.watch, landscape, old, new, tol, state.measured.trusted)
+        watch, found = stopping.check(
+            state.watch, landscape, state.survey, old, new, tol, state.measured.trusted
+        )
         cycle, keep = self._reviewed(cycle, distance, landscape, old, new, found, watch)
         state = state._replace(
             point=select(keep | ~started, new, old),
@@ -119,7 +121,7 @@ class DefaultSolve(Solve):
 
     def _restarted(self, cycle: Cycle, landscape: Landscape, snapshot: Point) -> Cycle:
         """Algorithm 4, line 1, from the snapshot."""
-        center, residual = snapshot.params, landscape.residual(snapshot)
+        center, residual = snapshot.params, landscape.residual(snapshot).length
         pull = nonzero(residual)  # at an exact solution M would be 0, and a step unbounded
         walk = Stepper(landscape, rules.adagrad, None).start(center, nonzero(cycle.reach * pull))
         # M only ever grows, so a part of it is kept: the last cycle has shown what is stable.
@@ -170,7 +172,7 @@ class DefaultSolve(Solve):
         `distance` is the estimate that the epoch began with.
         """
         before = stopping.objective(landscape, old)
-        noise = stopping.rounding(before)
+        noise = watch.noise(before)
         loss = found.value - cycle.value - noise  # what the cycle has lost so far
         hoped = cycle.reach * cycle.residual * cycle.residual  # about what it set out to gain
         rose = found.value > before + noise

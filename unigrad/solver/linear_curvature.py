@@ -14,31 +14,23 @@ from unigrad.oracles._sampling import Draw
 from unigrad.prox._base import Prox
 from unigrad.solver.curvature import DENSE_COMPOSITE, KINK_SHARE, Gauge, second_derivative
 from unigrad.solver.metric import Metric
+from unigrad.solver.prepare.survey import Survey
 from unigrad.solver.sources import Linear, Point, Source
 
 _MOST_DAMPING, _ROWS_A_DIRECTION = 500, 100  # for a diagonal metric; the first is in ridges
+_CAUTIOUS_CHECKS = 8  # most solves are over by then
+_FITTED = 0.01  # a row's squared slope, over the mean of them
 _CHEAP_WORK = 2**23  # multiply-adds that are not worth saving by a smaller sample
 
 
-class _Rows:
-    """The loss of some rows near x, along each row's slope."""
+def _along(slopes: jax.Array) -> jax.Array:
+    """Each row's slope, scaled so that its largest entry is 1."""
+    peak = jnp.max(jnp.abs(slopes), tuple(range(1, slopes.ndim)), keepdims=True)
+    return jnp.where(peak > 0, slopes / nonzero(peak), 1)
 
-    def __init__(self, oracle: Any, x: Tree, batch: Tree) -> None:
-        self._oracle, self._targets = oracle, batch[1]
-        self.predictions = oracle._predict(x, batch[0])
-        self.outputs = tuple(range(1, self.predictions.ndim))
-        self.losses, self.slopes = oracle._losses_and_derivatives(self.predictions, batch[1])
-        peak = jnp.max(jnp.abs(self.slopes), self.outputs, keepdims=True)
-        self.along = jnp.where(peak > 0, self.slopes / nonzero(peak), 1)
 
-    def slopes_at(self, predictions: jax.Array) -> jax.Array:
-        return self._oracle._losses_and_derivatives(predictions, self._targets)[1]
-
-    def sum(self, entries: jax.Array) -> jax.Array:
-        return jnp.sum(entries, self.outputs)
-
-    def component(self, change: jax.Array) -> jax.Array:
-        return self.sum(change * self.along) / self.sum(self.along**2)
+def _by_row(entries: jax.Array) -> jax.Array:
+    return jnp.sum(entries, tuple(range(1, entries.ndim)))
 
 
 class LinearGauge(Gauge):
@@ -71,17 +63,24 @@ class LinearGauge(Gauge):
         urn = Draw(jnp.zeros(oracle._rows, jnp.int32), jnp.zeros(oracle._rows, dtype))
         return super().blank(x)._replace(leverage=leverage, urn=urn)
 
-    def measure(self, old: Metric, point: Point, stream: jax.Array, thorough: jax.Array) -> Metric:
-        x, salt, leverage = point.params, self.source.salt(stream), old.leverage
-        bends = self._row_curvatures(x, old.origin, leverage).astype(point.value.dtype)
+    def measure(
+        self, old: Metric, point: Point, checks: jax.Array, thorough: jax.Array, survey: Survey
+    ) -> Metric:
+        x, salt, leverage = (
+            point.params,
+            self.source.salt(self.source.stream(checks, 1)),
+            old.leverage,
+        )
+        bends, scatter = self._row_curvatures(point, old.origin, leverage, checks)
         if self.dense:
             urn = self._urn(salt, bends, leverage)
-            metric = self._with_ridge(self._matrix(salt, bends, urn), x)
+            matrix, padding = self._matrix(salt, bends, urn)
+            metric = self._with_ridge(matrix, x, padding)
         else:
             metric = self._with_ridge(self._diagonal(x, bends), x)
             leverage = self._leverage(x, metric.scale**-2)
             urn = self._urn(salt, bends, leverage)
-        return metric._replace(leverage=leverage, urn=urn)
+        return metric._replace(leverage=leverage, urn=urn, scatter=scatter)
 
     def _damping(self, curvature: jax.Array, ridge: jax.Array) -> jax.Array:
         """More than the ridge, to slow the directions that few rows decide and noise rules."""
@@ -99,7 +98,9 @@ class LinearGauge(Gauge):
         """Σⱼ weightsⱼ·Xᵢⱼ² for each row i, with the bias as a last column of ones."""
         oracle = self.source.oracle
         weights, of_bias = jnp.split(weights, oracle._data[0].shape[1:])
-        rows = oracle._fold(x, lambda batch, _: ((), _matrices.row_squares(batch[0], weights)))[1]
+        rows = oracle._fold(
+            x, lambda batch, _: ((), _matrices.row_squares(batch[0], oracle._shift, weights))
+        )[1]
         return (rows + jnp.sum(of_bias)).astype(self.dtype)
 
     def _urn(self, salt: jax.Array, bends: jax.Array, leverage: jax.Array) -> Draw:
@@ -119,62 +120,69 @@ class LinearGauge(Gauge):
     def _diagonal(self, x: Tree, bends: jax.Array) -> jax.Array:
         """The diagonal of Xᵀ·diag(h)·X."""
         oracle = self.source.oracle
-        has_bias = self.width > oracle._data[0].shape[1]
+        return oracle._column_squares(x, weigh(oracle._factors, bends))
 
-        def visit(batch: Tree, weights: jax.Array) -> Any:
-            squares = _matrices.column_squares(batch[0], weights)
-            return jnp.append(squares, jnp.sum(weights)) if has_bias else squares, None
-
-        return oracle._fold(x, visit, weigh(oracle._factors, bends))[0]
-
-    def _matrix(self, salt: jax.Array, bends: jax.Array, urn: Draw) -> jax.Array:
-        """Xᵀ·diag(h)·X, from a sample if the rows are many."""
+    def _matrix(self, salt: jax.Array, bends: jax.Array, urn: Draw) -> tuple[jax.Array, Any]:
+        """Xᵀ·diag(h)·X, from a sample if the rows are many; and the padding on its diagonal."""
         oracle = self.source.oracle
         features, weights = oracle._data[0], weigh(oracle._factors, bends)
         if self.rows < oracle.size:
             rows, factors = oracle._draws(salt, self.rows, urn)(0)
             features, weights = oracle._take(rows)[0], weigh(factors, bends[rows])
         has_bias = self.width > features.shape[1]
-        padded = jnp.pad(_matrices.to_dense(features), ((0, 0), (0, has_bias)), constant_values=1)
+        features = _matrices.to_dense(features)
+        features = features if oracle._shift is None else features + oracle._shift
+        padded = jnp.pad(features, ((0, 0), (0, has_bias)), constant_values=1)
         rooted = weigh(jnp.sqrt(weights), padded.astype(weights.dtype))
         curvature = _matrices.transposed_times(rooted, rooted)
-        if self.rows < oracle.size:
-            # A sample can miss a direction that few rows have. This stands for one such row.
-            sums = _matrices.transposed_times(padded, weights)
-            spread = jnp.diagonal(curvature) - sums * (sums / nonzero(jnp.sum(weights)))
-            curvature += jnp.diag(jnp.maximum(spread, 0) / self.rows)
-        return oracle._total(curvature)
+        if self.rows == oracle.size:
+            return oracle._total(curvature), 0
+        # A sample can miss a direction that few rows have. This stands for one such row.
+        sums = _matrices.transposed_times(padded, weights)
+        spread = jnp.diagonal(curvature) - sums * (sums / nonzero(jnp.sum(weights)))
+        padding = jnp.maximum(spread, 0) / self.rows
+        return oracle._total((curvature + jnp.diag(padding), padding))
 
-    def _row_curvatures(self, x: Tree, earlier: Tree, leverage: jax.Array) -> jax.Array:
-        """Each row's second derivative, along its slope if there are several outputs."""
-        oracle = self.source.oracle
+    def _row_curvatures(
+        self, point: Point, earlier: Tree, leverage: jax.Array, checks: jax.Array
+    ) -> Any:
+        """Each row's second derivative, along its slope if there are several; and the scatter."""
+        oracle, x = self.source.oracle, point.params
 
-        def visit(batch: Tree, _: Any) -> Any:
-            rows = _Rows(oracle, x, batch)
-            bends = second_derivative(rows.slopes_at, rows.predictions, rows.along)
-            return (), (rows.component(bends), jnp.abs(rows.losses), rows.sum(rows.slopes**2))
+        def visit(batch: Tree, slopes: jax.Array) -> Any:
+            predictions, along = oracle._predict(x, batch[0]), _along(slopes)
+            (losses, _), (_, bends) = second_derivative(
+                lambda z: oracle._losses_and_derivatives(z, batch[1]),
+                predictions,
+                along.astype(predictions.dtype),
+            )
+            return (), (_by_row(bends * along) / _by_row(along**2), losses, _by_row(slopes**2))
 
-        bends, losses, squares = oracle._fold(x, visit)[1]
+        bends, losses, squares = oracle._fold(x, visit, point.derivatives)[1]
         bends = jnp.where(jnp.isfinite(bends) & (bends > 0), bends, 0)
-        straight, loss = bends == 0, self._mean(losses)
-        typical = self._mean(squares) / (2 * nonzero(loss))
+        straight, loss, square = bends == 0, self._mean(jnp.abs(losses)), self._mean(squares)
+        typical = square / (2 * nonzero(loss))
 
         def from_kinks() -> jax.Array:
             """Gives each straight row the curvature of the kink nearest to it.
 
-            That is its steepest secant, over spans from that of the loss down to the last move's.
+            That is its greatest second difference, over spans from that of the loss down to the
+            last move's. It takes values of the loss, and no gradients.
             """
-            rows = _Rows(oracle, x, oracle._data)
-            move = rows.predictions - oracle._predict(earlier, oracle._data[0])
-            widest = 4 * jnp.sqrt(2 * loss / nonzero(typical))
-            finest = 0.3 * self._mean(jnp.mean(jnp.abs(move), rows.outputs))
+            predictions = oracle._predictions(x)
+            along = _along(point.derivatives).astype(predictions.dtype)
+            move = _by_row(jnp.abs(predictions - oracle._predictions(earlier))) / self.outputs
+            widest, finest = 6 * jnp.sqrt(2 * loss / nonzero(typical)), 0.5 * self._mean(move)
             finest = jnp.where(finest > 0, jnp.clip(finest, 1e-6 * widest, widest / 4), widest / 16)
+            terms = jnp.abs(losses) + _by_row(jnp.abs(point.derivatives * predictions))
 
             def narrow(carry: Any) -> Any:
                 bends, span, _ = carry
-                ends = jax.vmap(lambda t: rows.slopes_at(rows.predictions + t * rows.along))
-                below, above = ends(jnp.stack([-span, span]).astype(rows.along.dtype))
-                secants = rows.component(above - below) / (2 * span)
+                ends = jax.vmap(lambda t: oracle._losses(predictions + t * along, oracle._data[1]))
+                below, above = ends(jnp.stack([-span, span]).astype(along.dtype))
+                rise = (below - losses) + (above - losses)
+                noise = 4 * jnp.finfo(self.dtype).eps * (terms + jnp.abs(below) + jnp.abs(above))
+                secants = jnp.where(rise > noise, rise / span / span / _by_row(along**2), 0)
                 bends = jnp.maximum(bends, jnp.where(straight & jnp.isfinite(secants), secants, 0))
                 return bends, span / 3, self._mean(secants > 0) * oracle.size > self.width
 
@@ -183,7 +191,12 @@ class LinearGauge(Gauge):
             )[0]
 
         has_kinks = self._mean(leverage * straight) > 0.2 * self._mean(leverage)
-        return when(has_kinks, from_kinks, bends) + KINK_SHARE * typical
+        # A fitted row may soon bend again. But the longer it has not, the more that caution costs.
+        caution = 0.5 ** jnp.maximum(checks - _CAUTIOUS_CHECKS, 0).astype(self.dtype)
+        least = KINK_SHARE * typical * jnp.minimum(caution + squares / nonzero(_FITTED * square), 1)
+        # Kinks look ever sharper as the solve closes in, which is no sign that the fit is closer.
+        scatter = square / nonzero(jnp.maximum(self._mean(bends), typical))
+        return (when(has_kinks, from_kinks, bends) + least).astype(self.dtype), scatter
 
     def _mean(self, rows: jax.Array) -> jax.Array:
         oracle = self.source.oracle

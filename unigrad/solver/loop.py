@@ -10,13 +10,17 @@ from unigrad import _tree
 from unigrad._control import select, when
 from unigrad._tree import Tree
 from unigrad.prox._base import Prox
+from unigrad.solver.judge import linear_rays, rays, recession
+from unigrad.solver.judge.stopping import Watch, is_futile
 from unigrad.solver.linear_curvature import gauge_of
 from unigrad.solver.metric import Landscape, Metric
+from unigrad.solver.prepare.frame import Frame
+from unigrad.solver.prepare.survey import Survey, survey
 from unigrad.solver.result import History, Result, Status
-from unigrad.solver.sources import Point, Source
-from unigrad.solver.stopping import Watch, rounding
+from unigrad.solver.sources import Linear, Point, Source
 
 HISTORY_LENGTH = 1024
+_FIRST_SEARCH = 8  # checks, after which most solves that have a minimiser are over
 
 
 class Measurement(NamedTuple):
@@ -43,6 +47,8 @@ class SolverState(NamedTuple):
         budget: The passes allowed so far, over all calls.
         history: The objective so far, of which `recorded` entries are filled.
         prox: The numbers of ψ, to notice if it changes between calls.
+        survey: What the data says of the dtype's reach.
+        frame: The coordinates of all the points here; None for the user's.
     """
 
     key: jax.Array
@@ -57,6 +63,8 @@ class SolverState(NamedTuple):
     history: History
     recorded: jax.Array
     prox: list[jax.Array]
+    survey: Survey
+    frame: Frame | None = None
 
     def with_record(self, value: jax.Array) -> "SolverState":
         """Appends to the history. Entries that come faster than it can hold replace the last."""
@@ -109,7 +117,12 @@ class Solve:
             history=History(blank, blank.astype(origin_value.dtype)),
             recorded=zero,
             prox=[jnp.asarray(leaf) for leaf in jax.tree.leaves(self.psi)],
+            survey=self.survey(x),
         )
+
+    def survey(self, x: Tree) -> Survey:
+        frame = self.source.frame
+        return survey(self.source.oracle, self.psi, x, None if frame is None else frame.lift)
 
     def abandons(self, value: jax.Array, origin_value: jax.Array) -> Any:
         """Whether to start from the origin instead, given F at the start and there."""
@@ -149,15 +162,20 @@ class Solve:
 
     def metric_is_needed(self, state: SolverState) -> jax.Array:
         """Whether the stopping rule is waiting for a better one."""
-        return state.watch.doubts | (self.measuring_cost(state)[0] & ~state.measured.trusted)
+        is_unknown = jnp.isnan(state.measured.metric.scatter)
+        return (
+            state.watch.doubts
+            | is_unknown
+            | (self.measuring_cost(state)[0] & ~state.measured.trusted)
+        )
 
     def remeasured(self, state: SolverState, point: Point, due: jax.Array) -> SolverState:
         thorough, cost = self.measuring_cost(state)
         passes = state.passes + jnp.where(due, cost, 0)
 
         def measure() -> Measurement:
-            old, stream = state.measured.metric, self.source.stream(state.watch.checks, 1)
-            metric = self.gauge.measure(old, point, stream, thorough)
+            old, checks = state.measured.metric, state.watch.checks
+            metric = self.gauge.measure(old, point, checks, thorough, state.survey)
             return Measurement(metric, passes, state.watch.lowest, thorough)
 
         watch = select(due, state.watch.in_new_metric(), state.watch)
@@ -166,29 +184,54 @@ class Solve:
         )
 
     def run(self, state: SolverState, tol: jax.Array, rounds: jax.Array) -> tuple[SolverState, Any]:
-        """A stretch of `rounds` rounds. Returns the state, and whether there are more to come."""
+        """A stretch of `rounds` rounds.
 
-        def goes_on(state: SolverState) -> jax.Array:
-            return (state.status == Status.BUDGET_SPENT) & self.affords_round(state)
+        Returns the state; and whether there are more to come, and whether a search is due first.
+        """
+
+        def flags(state: SolverState) -> jax.Array:
+            goes_on = (state.status == Status.BUDGET_SPENT) & self.affords_round(state)
+            return jnp.stack([goes_on, self._search_is_due(state, goes_on) & (tol > 0)])
 
         def next_round(carry: Any) -> Any:
             state, _, left = carry
             state = self.round(state, tol)._replace(rounds=state.rounds + 1)
-            return state, goes_on(state), left - 1
+            return state, flags(state), left - 1
 
-        start = state, goes_on(state), jnp.maximum(rounds, self.least_rounds)
-        return jax.lax.while_loop(lambda c: c[1] & (c[2] > 0), next_round, start)[:2]
+        start = state, flags(state), jnp.maximum(rounds, self.least_rounds)
+        return jax.lax.while_loop(lambda c: c[1][0] & ~c[1][1] & (c[2] > 0), next_round, start)[:2]
+
+    def _search_is_due(self, state: SolverState, goes_on: jax.Array) -> jax.Array:
+        """Before any verdict, and ever more rarely on the way."""
+        watch = state.watch
+        is_time = ~goes_on | (
+            2 * watch.checks >= jnp.maximum(3 * watch.searched, 2 * _FIRST_SEARCH)
+        )
+        is_suspect = state.survey.may_recede | recession.has_plunged(watch)
+        return is_suspect & is_time & (watch.checks > watch.searched) & self.source.exact
+
+    def searched(self, state: SolverState) -> SolverState:
+        """The state after a search for a line along which F falls for ever."""
+        if not self.source.exact:
+            return state
+        landscape, watch = self.landscape(state), state.watch
+        recedes = linear_rays.recedes if isinstance(self.source, Linear) else rays.recedes
+        is_endless = recession.has_no_floor(landscape, watch) | recedes(landscape, state.point)
+        return state._replace(
+            status=jnp.where(is_endless, Status.NO_MINIMISER, state.status).astype(jnp.int32),
+            watch=watch._replace(searched=watch.checks),
+        )
 
     def finish(self, state: SolverState, tol: jax.Array) -> Result:
         """The result, but for its `state`."""
         x, value, status = self.answer(state)
-        status = jnp.where(
-            state.watch.seems_unbounded() & self.source.exact, Status.NO_MINIMISER, status
-        )
+        ran_out = (status == Status.BUDGET_SPENT) & (tol > 0) & self.source.exact
+        futile = is_futile(state.watch, self.landscape(state), state.survey)
+        status = jnp.where(ran_out & futile, Status.STALLED, status)
         passes = state.passes
         if self.polishes:
             due = (passes + self.source.pass_cost <= state.budget) & jnp.isfinite(value)
-            slack = rounding(value) + tol * state.watch.scale() / 4
+            slack = state.watch.noise(value) + state.watch.goal / 4
             x, value = when(due, lambda: self._polished(state, x, value, slack), (x, value))
             passes += jnp.where(due, self.source.pass_cost, 0)
         return Result(
@@ -197,7 +240,9 @@ class Solve:
             converged=status == Status.CONVERGED,
             status=status,
             residual=jnp.fmin(state.watch.error, 1),
-            gap=jnp.fmin(jnp.maximum(value - state.watch.floor, 0) + rounding(value), jnp.inf),
+            gap=jnp.fmin(
+                jnp.maximum(value - state.watch.floor, 0) + state.watch.noise(value), jnp.inf
+            ),
             passes=passes,
             history=state._replace(passes=passes).with_record(value).history
             if self.polishes
@@ -214,8 +259,10 @@ class Solve:
 
         def attempt(carry: Any) -> Any:
             coefficient, _, _ = carry
-            y = landscape.diagonal_step(x, g, coefficient)
-            if not self.source.exact:  # a sampled gradient is good for the zeros only
+            if self.source.exact:
+                y = landscape.step(x, g, coefficient, closely=True)
+            else:  # a sampled gradient is good for the zeros only
+                y = landscape.diagonal_step(x, g, coefficient)
                 y = self.psi._project(jax.tree.map(lambda y, x: jnp.where(y == 0, 0, x), y, x))
             return 4 * coefficient, y, self.objective(y)
 

@@ -12,17 +12,16 @@ import optax
 from unigrad import _checks, _tree
 from unigrad._control import is_tracing
 from unigrad._tree import Scalar, Tree
-from unigrad.oracles._arrays import as_arrays
-from unigrad.oracles._rows import RowOracle
-from unigrad.oracles.expectation import Expectation
-from unigrad.oracles.protocol import Oracle
+from unigrad.oracles._arrays import as_array, each_array
 from unigrad.prox._base import Prox, Zero, as_prox
-from unigrad.solver import driver, programs
-from unigrad.solver.compiling import options_for
+from unigrad.solver.judge.scale import default_tolerance
 from unigrad.solver.loop import SolverState
+from unigrad.solver.prepare.capture import captured, without_functions
+from unigrad.solver.prepare.plan import make_plan
 from unigrad.solver.result import Result
-from unigrad.solver.sources import Function, OwnOracle, is_finite_sum
-from unigrad.solver.stopping import default_tolerance
+from unigrad.solver.run import driver, programs
+from unigrad.solver.run.compiling import Compiled
+from unigrad.solver.sources import is_finite_sum
 
 _SAMPLES = 1_000_000
 
@@ -49,16 +48,18 @@ def minimize(
 
     Args:
         problem: f, as a `LinearModel`, `FiniteSum`, `Expectation` or other `Oracle`, or as a
-            plain function of the parameters.
+            plain function of the parameters, which is taken as it is at this call.
         params: The start, any pytree. It is projected if it is infeasible. The solve and its
             result have its dtype, but float32 at least.
         prox: ψ, from `unigrad.prox`.
         method: Any built transformation, ours or Optax's, in place of the default.
         key: A PRNG key. The default is a fixed one.
         batch_size: Rows a step. With a `method`, the default is 32, or all rows for a method
-            that needs exact gradients.
-        tol: The relative error to stop at: F − F* over the fall of F from the start. The
-            default is 1e-9 in float64 and 1e-6 in float32. 0 runs the whole budget.
+            that needs exact gradients and for a loss that ties its rows.
+        tol: The relative error to stop at: F − F* over the fall of F from the baseline, or over
+            the scatter of the rows about the fit if that is less. The default is 1e-9 in float64
+            and 1e-6 in float32, which is a tenth of a standard error or less. 0 runs the whole
+            budget.
         max_passes: The budget for this call, in gradients over all rows, checks included.
         max_samples: The budget in examples instead. It is the only one for a problem with no
             `size`, where the default is a million.
@@ -73,8 +74,8 @@ def minimize(
         >>> print(result.converged, result.params.round(2))
         True [2. 0.]
     """
-    oracle, x = _as_oracle(problem), _as_start(params)
-    dtype = _tree.wide_dtype(x)
+    x = _as_start(params)
+    oracle, dtype = captured(problem, x), _tree.wide_dtype(x)
     if batch_size is not None:
         _checks.count("batch_size", batch_size, static=True)
     if method is not None and not isinstance(method, optax.GradientTransformation):
@@ -87,25 +88,29 @@ def minimize(
     tol, budget = _number(tol, dtype), _budget(oracle, max_passes, max_samples)
     seed = _fixed_key() if key is None else _checks.key_data(key)
     batch_size = None if batch_size is None else int(batch_size)
-    plan = programs.Plan(method, batch_size, options_for(oracle, x))
     psi = _with_numbers(as_prox(prox), dtype)
-    if method is not None:
-        psi = _agreed(psi, programs.own_proxes(plan, oracle, psi, x, seed), dtype)
+    plan, own = make_plan(method, batch_size, oracle, psi, x, seed)
+    if own:
+        psi = _agreed(psi, _with_numbers(own[0], dtype))
+        plan = make_plan(method, batch_size, oracle, psi, x, seed)[0]
+    compiled = Compiled(plan, oracle, without_functions(psi)[0], x)
 
     if state is None:
-        state = programs.begin(plan, oracle, psi, x, seed, budget)
+        state = compiled(programs.begin, x, seed, budget)
     else:
-        _check_state(state, programs.begin.outline(plan, oracle, psi, x, seed, budget))
-        state = programs.resume(plan, oracle, psi, state, budget)
-    run = functools.partial(programs.run, plan, oracle, psi)
+        _check_state(state, compiled.outline(programs.begin, x, seed, budget))
+        state = compiled(programs.resume, state, budget)
     if is_tracing((oracle, psi, state, tol)):
-        state, _ = run(state, tol, driver.ALL_ROUNDS)
+        state = compiled(programs.run_to_the_end, state, tol)
     else:
-        unit = "passes" if is_finite_sum(oracle) else "samples"
         state = driver.in_stretches(
-            lambda s, n: run(s, tol, n), state, progress=progress, unit=unit
+            lambda state, rounds: compiled(programs.run, state, tol, rounds),
+            functools.partial(compiled, programs.search),
+            state,
+            progress=progress,
+            unit="passes" if is_finite_sum(oracle) else "samples",
         )
-    return dataclasses.replace(programs.finish(plan, oracle, psi, state, tol), state=state)
+    return dataclasses.replace(compiled(programs.finish, state, tol), state=state)
 
 
 @functools.cache
@@ -114,28 +119,9 @@ def _fixed_key() -> np.ndarray:
     return np.zeros(shape, np.uint32)
 
 
-def _as_oracle(problem: Any) -> Any:
-    if isinstance(problem, RowOracle | Expectation):
-        return problem
-    if isinstance(problem, Oracle):
-        if jax.tree_util.all_leaves([problem]):
-            raise TypeError(
-                f"`problem` is a {type(problem).__name__}, which is not a pytree. Make it a "
-                "NamedTuple, or register it with jax.tree_util.register_dataclass."
-            )
-        return OwnOracle(problem)
-    if not callable(problem):
-        raise TypeError(
-            f"`problem` must be a function of the parameters or an oracle such as "
-            f"FiniteSum(loss, data), got {type(problem).__name__}."
-        )
-    Partial = jax.tree_util.Partial
-    return Function(problem if isinstance(problem, Partial) else Partial(problem))
-
-
 def _as_start(params: Tree) -> Tree:
     _checks.real_params(params)
-    x = as_arrays("params", params, floating=True)
+    x = each_array(functools.partial(as_array, floating=True), "params", params)
     if not sum(leaf.size for leaf in jax.tree.leaves(x)):
         raise ValueError("`params` has no entries. Pass a starting point, such as zeros.")
     dtype = _tree.wide_dtype(x)
@@ -165,11 +151,8 @@ def _budget(oracle: Any, max_passes: Scalar, max_samples: Scalar | None) -> Any:
     return _number(max_passes, jnp.result_type(float))
 
 
-def _agreed(psi: Prox, own: list[Prox], dtype: Any) -> Prox:
+def _agreed(psi: Prox, other: Prox) -> Prox:
     """The one ψ of the objective, from that of `minimize` and that of the method."""
-    if not own:
-        return psi
-    other = _with_numbers(own[0], dtype)
     if isinstance(psi, Zero):
         return other
     same = _tree.structure(psi) == _tree.structure(other) and _checks.is_concrete((psi, other))

@@ -38,25 +38,28 @@ _MESSAGES = {
     Status.CONVERGED: "Converged: the estimated relative error is within `tol`.",
     Status.BUDGET_SPENT: (
         "The budget was spent before the error was shown to be within `tol`. Raise `max_passes` "
-        "(or `max_samples`), or pass `state` back to go on."
+        "(or `max_samples`), or pass `state` back to go on. If columns lie far from zero, centre "
+        "them, or use a LinearModel with a free bias, which does."
     ),
     Status.STALLED: (
         "Stalled: the objective no longer falls measurably, but the error could not be shown to "
-        "be within `tol`. That is the dtype's precision (use float64 or a larger `tol`), or the "
-        "usual end of a loss with kinks."
+        "be within `tol`. Either the dtype's precision cannot resolve the answer: use float64, "
+        "centre the targets and the columns, or raise `tol`. Or the loss has kinks, and this is "
+        "its usual end."
     ),
     Status.NOT_FINITE: (
         "The loss or its gradient was not finite; `params` is the best finite point, or the "
-        "start. Start where the loss is finite, constrain the parameters to its domain, or "
-        "lower a learning rate."
+        "start. Check that the labels are those that the loss expects, start where it is finite, "
+        "constrain the parameters to its domain, or lower a learning rate."
     ),
     Status.HELD_BY_DIAMETER: (
         "Held back by the method's `diameter`: the objective goes on falling outside its ball. "
         "Raise `diameter`, or pass None."
     ),
     Status.NO_MINIMISER: (
-        "The problem seems to have no minimiser: the objective goes on falling as the parameters "
-        "grow. Check the sign of the loss, or add a penalty or a constraint."
+        "The problem has no minimiser: the objective goes on falling as the parameters grow. The "
+        "classes may be separable, if only by one column, or the loss may have the wrong sign. "
+        "Add a penalty or a constraint."
     ),
 }
 

@@ -10,13 +10,15 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from unigrad import _tree
+from unigrad._capture.traced import Traced, Unkeyed
 from unigrad._tree import Tree
 from unigrad.estimators._common import control_variate
 from unigrad.oracles._matrices import SparseRows, stored_entries, take_rows
-from unigrad.oracles._rows import RowOracle
+from unigrad.oracles._rows import RowOracle, weigh
 from unigrad.oracles._sampling import scramble
 from unigrad.oracles.linear_model import LinearModel
 from unigrad.oracles.protocol import size_of
+from unigrad.solver.prepare.frame import Frame
 
 _STREAM_CHECK = 2048  # examples that stand in for all data where there is no end to them
 
@@ -35,20 +37,15 @@ class Point(NamedTuple):
 class Function:
     """A plain `f(params)` as an oracle with one row."""
 
-    fn: jax.tree_util.Partial  # whose own arguments, if any, are traced
+    fn: Traced
+    arguments: list[Any]  # that come before the parameters
     size = 1
 
     def sample(self, key: jax.Array, size: int) -> jax.Array:
         return jnp.zeros(size, jnp.int32)
 
     def full_value(self, params: Tree) -> jax.Array:
-        value = self.fn(params)
-        if jnp.shape(value) != ():
-            raise ValueError(
-                f"`problem` must return one number, got shape {jnp.shape(value)}. Take the mean, "
-                "or use FiniteSum for a loss with rows."
-            )
-        return _tree.scalar(value, params)
+        return _tree.scalar(self.fn(self.arguments, params), params)
 
     def full_grad(self, params: Tree) -> Tree:
         return jax.grad(self.full_value)(params)
@@ -73,14 +70,16 @@ class OwnOracle:
     def tree_flatten(self) -> tuple[Any, Any]:
         leaves, structure = jax.tree.flatten(self._oracle)
         fixed = tuple(
-            x if isinstance(x, int | np.integer | str) or callable(x) else None for x in leaves
+            Unkeyed(x) if callable(x) else x if isinstance(x, int | np.integer | str) else None
+            for x in leaves
         )
         return [x for x, f in zip(leaves, fixed, strict=True) if f is None], (structure, fixed)
 
     @classmethod
     def tree_unflatten(cls, static: Any, children: Any) -> "OwnOracle":
         traced = iter(children)
-        return cls(static[0].unflatten(next(traced) if f is None else f for f in static[1]))
+        fixed = (f.value if isinstance(f, Unkeyed) else f for f in static[1])
+        return cls(static[0].unflatten(next(traced) if f is None else f for f in fixed))
 
 
 class Source:
@@ -89,6 +88,9 @@ class Source:
     exact = True  # whether a pass sees the whole of f
     pass_cost = 1
     corrected_cost = 2  # gradients evaluated for each row of an SVRG step
+    has_rows = False  # whose losses can be told apart
+    ties_rows = False  # so that no part of them estimates f
+    frame: Frame | None = None
 
     def __init__(self, oracle: Any, key: jax.Array) -> None:
         self.oracle, self.key = oracle, key
@@ -96,6 +98,13 @@ class Source:
 
     def value(self, x: Tree) -> jax.Array:
         return _tree.scalar(self.oracle.full_value(x), x)
+
+    def row_losses(self, x: Tree) -> jax.Array:
+        """Numbers that add up to f, once they are put through `total`."""
+        return self.value(x)[None]
+
+    def total(self, parts: Tree, reduce: Any = None) -> Tree:
+        return parts
 
     def evaluate(self, x: Tree) -> Point:
         return Point(x, self.value(x), _tree.cast_like(self.oracle.full_grad(x), x), None)
@@ -170,8 +179,29 @@ class Stream(Source):
         return count
 
 
+class Whole(Source):
+    """A `FiniteSum` whose loss ties its rows. No part of them estimates f, so it is one row."""
+
+    def __init__(self, oracle: Any, key: jax.Array) -> None:
+        self.oracle, self.key, self.size = oracle, key, 1
+
+
 class Rows(Source):
     """A `FiniteSum`, with stratified batches that each device draws from its own rows."""
+
+    def __init__(self, oracle: Any, key: jax.Array) -> None:
+        super().__init__(oracle, key)
+        self.ties_rows = oracle._loss.ties_rows
+        self.has_rows = not self.ties_rows
+
+    def row_losses(self, x: Tree) -> jax.Array:
+        oracle = self.oracle
+        if self.ties_rows:
+            return super().row_losses(x)
+        return oracle._fold(x, lambda batch, f: ((), weigh(f, oracle._row_losses(x, batch))))[1]
+
+    def total(self, parts: Tree, reduce: Any = jax.lax.psum) -> Tree:
+        return self.oracle._total(parts, reduce)
 
     def evaluate(self, x: Tree) -> Point:
         value, grad = self.oracle._full_value_and_grad(x)
@@ -191,6 +221,10 @@ class Linear(Rows):
     """A `LinearModel`. It keeps the derivatives of a pass, so an SVRG step costs one gradient."""
 
     corrected_cost = 1
+
+    def __init__(self, oracle: Any, key: jax.Array, x: Tree, frame: Frame | None) -> None:
+        super().__init__(oracle if frame is None else frame.applied(oracle, x), key)
+        self.frame = frame
 
     def evaluate(self, x: Tree) -> Point:
         value, grad, derivatives = self.oracle._full_pass(x)
@@ -224,17 +258,7 @@ class Linear(Rows):
         return gradient
 
     def pack(self, x: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
-        kernel, bias = self.oracle._split(x)
-        width = len(kernel)
-        matrix = kernel.reshape(width, -1)
-        if bias is not None:
-            matrix = jnp.concat([matrix, bias.reshape(1, -1)])
-
-        def unpack(matrix: jax.Array) -> Tree:
-            parts = self.oracle._join(x, matrix[:width].reshape(kernel.shape), matrix[-1])
-            return _tree.cast_like(parts, x)
-
-        return matrix, unpack
+        return self.oracle._pack(x)
 
 
 def _entry(array: jax.Array, k: jax.Array) -> jax.Array:
@@ -245,7 +269,9 @@ def is_finite_sum(oracle: Any) -> bool:
     return bool(size_of(oracle)) and hasattr(oracle, "full_grad") and hasattr(oracle, "full_value")
 
 
-def source_of(oracle: Any, key: jax.Array) -> Source:
+def source_of(oracle: Any, key: jax.Array, x: Tree, frame: Frame | None) -> Source:
+    if isinstance(oracle, LinearModel):
+        return Linear(oracle, key, x, frame)
     if isinstance(oracle, RowOracle):
-        return (Linear if isinstance(oracle, LinearModel) else Rows)(oracle, key)
+        return Rows(oracle, key)
     return (Source if is_finite_sum(oracle) else Stream)(oracle, key)

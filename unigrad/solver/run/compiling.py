@@ -6,7 +6,11 @@ from typing import Any
 
 import jax
 
+from unigrad._capture.cache import Cache, Program, outline
 from unigrad._control import is_tracing
+from unigrad._tree import Tree
+from unigrad.prox._base import Prox
+from unigrad.solver.prepare.plan import Plan
 
 Options = tuple[tuple[str, Any], ...]
 
@@ -18,8 +22,11 @@ _MANY_PARAMETERS = 2**18
 _ONE_THREAD_A_KERNEL = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
 _SMALL = 2**24  # entries
 
+# The programs of one problem take some 20 MB, and 400 of a process's 65,530 memory mappings.
+_PROBLEMS: Cache[dict[Any, Program]] = Cache(16)
 
-def options_for(oracle: Any, x: Any) -> Options:
+
+def _options_for(oracle: Any, x: Any) -> Options:
     if jax.default_backend() != "cpu":
         return ()
     options: Options = ()
@@ -30,23 +37,27 @@ def options_for(oracle: Any, x: Any) -> Options:
     return options
 
 
-class Program:
-    """`fn(plan, ...)`, compiled for each hashable `plan`, with its `options`."""
+class Compiled:
+    """Calls `program(plan, oracle, psi, ...)`, compiled once for all problems that are alike."""
 
-    def __init__(self, fn: Callable[..., Any]) -> None:
-        @functools.cache
-        def jitted(*options: tuple[str, Any]) -> Any:
-            return jax.jit(fn, static_argnums=0, compiler_options=dict(filter(_is_known, options)))
+    def __init__(self, plan: Plan, oracle: Any, psi: Prox, x: Tree) -> None:
+        self._held, self._options = (plan, oracle, psi), _options_for(oracle, x)
+        self._programs = _PROBLEMS.get(outline((self._held, x)), dict) if plan.lasts else {}
 
-        self._jitted = jitted
+    def _program(self, fn: Callable[..., Any], options: Options) -> Program:
+        if (fn, options) not in self._programs:
+            known = dict(filter(_is_known, options))
+            self._programs[fn, options] = Program(fn, compiler_options=known)
+        return self._programs[fn, options]
 
-    def __call__(self, plan: Any, *args: Any) -> Any:
+    def __call__(self, fn: Callable[..., Any], *args: Any) -> Any:
         # JAX refuses compiler options inside another transformation.
-        return self._jitted(*() if is_tracing(args) else plan.options)(plan, *args)
+        options = () if is_tracing((self._held, args)) else self._options
+        return self._program(fn, options)(self._held, *args)
 
-    def outline(self, plan: Any, *args: Any) -> Any:
+    def outline(self, fn: Callable[..., Any], *args: Any) -> Any:
         """The shapes of the result."""
-        return self._jitted().eval_shape(plan, *args)
+        return self._program(fn, ())(self._held, *args, shapes_only=True)
 
 
 @functools.cache

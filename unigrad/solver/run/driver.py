@@ -10,12 +10,16 @@ import numpy as np
 
 from unigrad.solver.loop import SolverState
 
-ALL_ROUNDS = np.int32(2**31 - 1)
 _STRETCH_SECONDS = 0.25
 
 
 def in_stretches(
-    run: Callable[[SolverState, Any], Any], state: SolverState, *, progress: bool, unit: str
+    run: Callable[[SolverState, Any], Any],
+    search: Callable[[SolverState], SolverState],
+    state: SolverState,
+    *,
+    progress: bool,
+    unit: str,
 ) -> SolverState:
     """Calls `run(state, rounds)` until the solve ends, for a fraction of a second at a time."""
     rounds, more = 2, True
@@ -23,14 +27,17 @@ def in_stretches(
         try:
             while more:
                 start = time.perf_counter()
-                following, more = run(state, np.int32(rounds))
-                more, state = bool(more), following
+                following, flags = run(state, np.int32(rounds))
+                (more, is_due), state = np.asarray(flags), following
+                seconds = time.perf_counter() - start
+                if is_due:
+                    state, more = search(state), True
                 if bar is not None:
                     bar.set_postfix(objective=f"{float(state.watch.best_value):.8g}", refresh=False)
                     bar.update(float(state.passes) - bar.n)
                 if jax.process_count() == 1:  # processes must agree, so none may go by its clock
-                    pace = _STRETCH_SECONDS / (time.perf_counter() - start)
-                    rounds = max(int(rounds * min(pace, 16)), 1)
+                    pace = _STRETCH_SECONDS / seconds
+                    rounds = min(max(int(rounds * min(pace, 16)), 1), 2**30)
         except KeyboardInterrupt as interrupt:
             interrupt.state = state._replace(budget=state.passes)  # type: ignore[attr-defined]
             interrupt.add_note("To go on, pass this exception's `state` to minimize.")

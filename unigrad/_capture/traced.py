@@ -1,0 +1,105 @@
+"""A user's function as a pytree: its arrays are the leaves, and what it computes is the rest."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from unigrad._capture.fingerprint import Fingerprint, equations
+from unigrad._tree import Tree
+
+T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True)
+class Unkeyed(Generic[T]):
+    """A static value that no cache looks at, because a fingerprint beside it stands for it."""
+
+    value: T = dataclasses.field(compare=False)
+
+    def __call__(self: "Unkeyed[Any]", *args: Any) -> Any:
+        return self.value(*args)
+
+
+def trace(fn: Callable[..., Any], *args: Any) -> tuple[Any, Tree]:
+    """The program of `fn` as it is now, and the shapes of its result."""
+    # JAX would hand back its first trace of the same function object.
+    return jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Traced:
+    """A function that takes the arrays which it closed over from `arrays`.
+
+    Two that compute the same share their compiled programs, whatever those arrays hold.
+
+    Attributes:
+        arrays: One for each constant of the function's program; None where it stays a constant.
+    """
+
+    arrays: list[Any]
+    fingerprint: Fingerprint = dataclasses.field(metadata={"static": True})
+    fn: Unkeyed[Callable[..., Any]] = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, fn: Callable[..., Any], program: Any, rows: int | None = None) -> "Traced":
+        """From a `program` of `fn`. A constant with an axis of `rows` is made for each batch."""
+        arrays = [_held(constant, rows) for constant in program.consts]
+
+        def run(arrays: list[Any], *inputs: Any) -> Any:
+            return _evaluate(program, arrays, inputs)
+
+        def with_gradient(*inputs: Any) -> Any:
+            outputs, pull_back = jax.vjp(lambda *inputs: _floats(run(*inputs)), *inputs)
+            return outputs, _floats(jax.tree.leaves(pull_back(outputs)))
+
+        # Two functions with the same values may have been given different derivatives.
+        has_rules = any(e.primitive.name.startswith("custom_") for e in equations(program))
+        inputs = [None if a is None else jax.typeof(a) for a in arrays], *program.in_avals
+        whole = trace(with_gradient if has_rules else run, *inputs)[0]
+        return cls(arrays, Fingerprint(whole), Unkeyed(fn))
+
+    def __call__(self, *args: Any, **fixed: Any) -> Any:
+        """`fixed` are arguments that set shapes."""
+        if all(array is None for array in self.arrays):
+            return self.fn.value(*args, **fixed)
+        program, shapes = trace(lambda *args: self.fn.value(*args, **fixed), *args)
+        fits = len(program.consts) == len(self.arrays) and all(
+            array is None or jnp.shape(array) == jnp.shape(constant)
+            for array, constant in zip(self.arrays, program.consts, strict=True)
+        )
+        if not fits:
+            raise ValueError(
+                "A function of `problem` closes over other arrays for one length of batch than "
+                "for another. Make it the same for all, and put arrays with rows into the data."
+            )
+        outputs = _evaluate(program, self.arrays, jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def _held(constant: Any, rows: int | None) -> Any:
+    if isinstance(constant, jax.core.Tracer):
+        return constant
+    if rows in jnp.shape(constant):
+        return None
+    if isinstance(constant, jax.Array):
+        return constant
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.array(constant))  # a copy, since the user's array may change
+
+
+def _evaluate(program: Any, arrays: list[Any], inputs: Any) -> list[Any]:
+    constants = (
+        own if new is None else new for new, own in zip(arrays, program.consts, strict=True)
+    )
+    return jax.core.eval_jaxpr(program.jaxpr, list(constants), *inputs)
+
+
+def _floats(arrays: list[Any]) -> list[Any]:
+    return [
+        a for a in arrays if a.dtype != jax.dtypes.float0 and jnp.issubdtype(a.dtype, jnp.floating)
+    ]

@@ -1,0 +1,78 @@
+"""Columns that lie far from zero, such as years or time stamps, whose leading digits are all alike.
+
+Rounding spends the dtype on those digits. So they are taken off first, and kept as a shift.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from unigrad._checks import is_concrete
+from unigrad.oracles._arrays import narrowed
+
+
+def split_dense(X: Any, counted: Any) -> tuple[Any, Any]:
+    """The rest and the shift, which add up to X; the shift is None if it is known to be zero.
+
+    Only the `counted` rows have a say. A constant column is all shift.
+    """
+    if isinstance(X, jax.Array):
+        with jax.ensure_compile_time_eval():
+            X = narrowed("X", X, floating=True)
+            shift = _shift_on_device(X, counted)
+            return (X, None) if is_concrete(shift) and not shift.any() else (X - shift, shift)
+    rest = narrowed("X", X, floating=True)
+    # Two rows rule out nearly all columns, which saves a search of the whole of them.
+    ends = X[[0, -1] if counted is None else np.flatnonzero(counted)[[0, -1]]].astype(float)
+    suspects = np.flatnonzero(_shift_of(np, ends.min(axis=0), ends.max(axis=0)))
+    columns, shift = X[:, suspects].astype(float, copy=False), np.zeros(X.shape[1])
+    shift[suspects] = _shift_of(np, *extent(columns, counted))
+    if not shift.any():
+        return rest, None
+    rest = rest.copy() if np.may_share_memory(rest, X) else rest
+    rest[:, suspects] = columns - shift[suspects]
+    return rest, shift.astype(rest.dtype)
+
+
+def split_sparse(X: Any, counted: Any) -> tuple[Any, Any]:
+    """`split_dense` for a canonical CSR matrix. A column with a zero is never far from zero."""
+    rows = X if counted is None else X[counted]
+    full = np.flatnonzero(np.bincount(rows.indices, minlength=X.shape[1]) == rows.shape[0])
+    shift = np.zeros(X.shape[1])
+    shift[full] = _shift_of(np, *extent(rows[:, full].toarray().astype(float), None))
+    if not shift.any():
+        return X, None
+    rest = X.astype(float)
+    rest.data -= shift[rest.indices]
+    return rest, shift
+
+
+@jax.jit
+def _shift_on_device(X: jax.Array, counted: Any) -> jax.Array:
+    return jax.lax.stop_gradient(_shift_of(jnp, *extent(X, counted)))
+
+
+def _shift_of(xp: Any, low: Any, high: Any) -> Any:
+    """The middle of each column that is no wider than it is far. Subtracting that is exact."""
+    is_far = xp.maximum(low, -high) / 2 >= high / 2 - low / 2
+    return xp.where(is_far, low + (high / 2 - low / 2), 0)
+
+
+def extent(array: Any, counted: Any) -> tuple[Any, Any]:
+    """The least and the greatest entry of each column."""
+    where = True if counted is None else counted.reshape(-1, *[1] * (array.ndim - 1))
+    return array.min(0, where=where, initial=np.inf), array.max(0, where=where, initial=-np.inf)
+
+
+def loses_a_column(exact: Any, rounded: Any) -> bool:
+    """Whether rounding has made a constant of a column that varies."""
+    if not isinstance(exact, np.ndarray) or exact.dtype == rounded.dtype or not exact.size:
+        return False
+    exact, rounded = (array.reshape(len(array), -1) for array in (exact, rounded))
+    alike = np.flatnonzero((rounded[0] == rounded[-1]) & (rounded[0] != 0))
+    constant = alike[np.all(rounded[:, alike] == rounded[0, alike], axis=0)]
+    # A sum that should be constant may differ in the last digits of a float64.
+    spread = np.ptp(exact[:, constant].astype(float), axis=0)
+    return bool(np.any(spread > 16 * np.spacing(np.abs(exact[0, constant].astype(float)))))

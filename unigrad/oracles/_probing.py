@@ -1,0 +1,163 @@
+"""Trying a loss on a few rows, to catch the slips that would give a wrong answer in silence."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from unigrad._capture.cache import call_compiled
+from unigrad._capture.fingerprint import equations
+from unigrad._capture.traced import Traced, trace
+from unigrad._tree import Tree
+from unigrad.oracles._arrays import is_readable
+
+_LENGTH = 37  # of a trial's batch, unless another axis has it
+AS_A_FUNCTION = (
+    "For a loss that needs all its rows at once, pass minimize a plain function of the "
+    "parameters, such as lambda w: loss(X @ w, y).mean()."
+)
+
+
+class Findings(NamedTuple):
+    """What the trials have shown.
+
+    Attributes:
+        fn: The loss, traced.
+        is_mean: Whether it returns one number, and not one a row.
+        ties_rows: Whether rows together give something other than rows alone.
+        real: A batch with real rows, and the loss of each of them alone; or None.
+    """
+
+    fn: Traced
+    is_mean: bool
+    ties_rows: bool
+    real: tuple[Tree, np.ndarray] | None
+
+
+def examples(data: Tree, counted: np.ndarray | None) -> list[Any]:
+    """Some rows of each leaf, among them its extremes, so that a rare class is there."""
+    leaves = jax.tree.leaves(data)
+    if not all(map(is_readable, leaves)):
+        return [None] * len(leaves)
+    rows = np.arange(len(leaves[0])) if counted is None else np.flatnonzero(counted)
+    labels = (np.asarray(x)[rows].ravel() for x in leaves if _has_few_columns(x))
+    extremes = [end(x) * len(rows) // len(x) for x in labels for end in (np.argmin, np.argmax)]
+    spread = np.linspace(0, len(rows) - 1, _LENGTH).astype(int)
+    chosen = rows[np.concatenate([extremes[: _LENGTH // 2], spread]).astype(int)[:_LENGTH]]
+    return [_fetched(x, chosen) for x in leaves]
+
+
+def _has_few_columns(array: Any) -> bool:
+    """As labels, masks and weights have."""
+    return 0 < array.size <= 4 * len(array)
+
+
+def _fetched(array: Any, rows: np.ndarray) -> np.ndarray:
+    """Without gathering a large array from its devices."""
+    if isinstance(array, np.ndarray) or _has_few_columns(array):
+        return np.asarray(array)[rows]
+    with jax.ensure_compile_time_eval():
+        shard = array.addressable_shards[0].data
+        return np.asarray(shard[rows % len(shard)])
+
+
+def probe(loss: Callable[..., Any], params: Tree, row: Tree, real: list[Any] | None) -> Findings:
+    """Traces `loss` for these shapes. Refuses what is neither one value a row nor their mean."""
+    program, length, is_mean = _checked_program(loss, params, row)
+    fn = Traced.of(loss, program, length)
+    ties_rows, seen, noise = False, None, 0.0
+    for kind, batch, together, alone in _trials(fn, params, row, length, real):
+        if kind == "varied":
+            noise = 1e-4 * np.abs(np.nan_to_num(together)).max()
+        if is_mean and kind == "copies" and abs(together - alone[0]) > abs(alone[0]) + noise:
+            raise ValueError(
+                "`loss` sums over the batch: its value grows when rows are repeated. Return the "
+                f"mean, or one loss a row; a mask belongs in `weights`. {AS_A_FUNCTION}"
+            )
+        ties_rows |= _differ(together, alone.mean() if is_mean else alone, np.abs(alone))
+        seen = (batch, alone) if kind == "real" else seen
+    return Findings(fn, is_mean, ties_rows, seen)
+
+
+def _checked_program(loss: Callable[..., Any], params: Tree, row: Tree) -> tuple[Any, int, bool]:
+    """The program for a batch of some length; that length; and whether it returns a mean."""
+    taken = {n for leaf in jax.tree.leaves((params, row)) for n in leaf.shape}
+    lengths = (n for n in itertools.count(_LENGTH, 4) if n not in taken)
+    # An axis within the loss may have the first length by chance, but not the second as well.
+    for length in itertools.islice(lengths, 2):
+        batch = jax.tree.map(lambda x, n=length: jax.ShapeDtypeStruct((n, *x.shape), x.dtype), row)
+        program, out = trace(loss, params, batch)
+        shapes = (getattr(v.aval, "shape", ()) for e in equations(program) for v in e.outvars)
+        if all(shape.count(length) <= 1 for shape in shapes):
+            break
+    else:
+        raise ValueError(
+            "`loss` pairs every row with every other: it makes an (n, n) array, as when targets "
+            "of shape (n, 1) broadcast against predictions of shape (n,), or the reverse. Give "
+            f"both the same shape, with y.ravel() or predictions[:, 0]. {AS_A_FUNCTION}"
+        )
+    if not hasattr(out, "shape") or out.shape[:1] not in ((), (length,)):
+        raise ValueError(
+            f"`loss` must return one loss a row or their mean, but for {length} rows it returned "
+            f"{out}. Return a single array of shape (rows,)."
+        )
+    return program, length, out.shape == ()
+
+
+def _trials(fn: Traced, params: Tree, row: Tree, length: int, real: Any) -> Iterator[Any]:
+    """Yields the kind of a batch, the batch, its loss, and the loss of each of its rows alone."""
+    random = np.random.default_rng(0)
+
+    def made_up(shape: tuple[int, ...], dtype: Any, scale: float = 1) -> Any:
+        if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+            return jnp.zeros(shape, dtype)
+        if jnp.issubdtype(dtype, jnp.floating):  # within the domain of most losses
+            return np.asarray(scale * (0.2 + 0.6 * random.random(shape, np.float32)), dtype)
+        return np.asarray(sum(np.indices(shape, sparse=True)) % 2, dtype)
+
+    point = jax.tree.map(lambda x: made_up(x.shape, x.dtype, 1 / max(x.size, 1)), params)
+    varied = jax.tree.map(lambda x: made_up((length, *x.shape), x.dtype), row)
+    batches = [("varied", varied)]
+    batches += [("copies", jax.tree.map(lambda x, i=i: x[[i] * length], varied)) for i in (0, 1)]
+    if real and any(rows is not None for rows in real):
+        leaves, structure = jax.tree.flatten(varied)
+        mixed = (
+            x if rows is None else rows[np.arange(length) % len(rows)]
+            for x, rows in zip(leaves, real, strict=True)
+        )
+        batches.append(("real", jax.tree.unflatten(structure, mixed)))
+    for kind, batch in batches:
+        with jax.core.eval_context(), jax.debug_nans(False):
+            known = jax.tree.map(
+                lambda x: made_up(x.shape, x.dtype) if isinstance(x, jax.core.Tracer) else x, fn
+            )
+            try:
+                outcome = jax.device_get(call_compiled(_together_and_alone, known, point, batch))
+            except Exception:  # it needs its caller's devices, or fails on made-up numbers
+                return
+        yield kind, batch, *outcome
+
+
+def _together_and_alone(fn: Traced, params: Tree, batch: Tree) -> tuple[jax.Array, jax.Array]:
+    def by_row(batch: Tree) -> jax.Array:
+        losses = fn(params, batch)
+        losses = losses.astype(jnp.promote_types(losses.dtype, jnp.float32))
+        return jnp.sum(losses, tuple(range(1, losses.ndim)))
+
+    def alone(row: Tree) -> jax.Array:
+        # Two copies, since some losses squeeze a batch of one.
+        return jnp.mean(by_row(jax.tree.map(lambda x: jnp.stack([x, x]), row)))
+
+    return by_row(batch), jax.lax.map(alone, batch)
+
+
+def _differ(together: np.ndarray, alone: np.ndarray, sizes: np.ndarray) -> bool:
+    """By more than rounding; or where only one of them is a number."""
+    share = max(1e3 * float(np.finfo(alone.dtype).eps), 1e-9)
+    finite = sizes[np.isfinite(sizes)].astype(float)
+    with np.errstate(all="ignore"):
+        apart = np.abs(together - alone) > share * (np.abs(alone) + finite.sum() / sizes.size)
+    return bool(np.any(apart | (np.isfinite(together) & np.isnan(alone))))

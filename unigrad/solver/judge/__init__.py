@@ -1,0 +1,1 @@
+"""From checked points to an estimate of the error, and a status."""

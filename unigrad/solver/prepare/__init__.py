@@ -1,0 +1,1 @@
+"""From the arguments of `minimize` to the problem that is solved."""

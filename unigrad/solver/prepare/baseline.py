@@ -1,0 +1,86 @@
+"""The best linear model with an intercept alone: where a solve starts, and what it must beat."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from unigrad import _tree
+from unigrad._tree import Tree, nonzero
+from unigrad.oracles._rows import weigh
+from unigrad.oracles.linear_model import LinearModel
+from unigrad.solver.curvature import second_derivative
+
+MOST_PASSES = 8
+_CLOSE = 0.01  # the mean slope, over a row's. The solve itself finds the remaining digits.
+_LONGEST = 2**16  # Newton steps: a loss with no floor must not run on until it overflows
+_MOST_TRIALS = 64  # of step lengths, each twice or half the last
+
+
+def baseline(model: LinearModel, origin: Tree, passes: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """What is best added to the predictions of `origin`, and the passes spent, at most `passes`.
+
+    It takes Newton steps, whose lengths it settles by the loss's values.
+    """
+    targets, dtype = model._data[1], _tree.wide_dtype(origin)
+    offsets = model._predictions(origin)
+
+    def mean(rows: jax.Array) -> jax.Array:
+        return model._total(jnp.sum(weigh(model._factors, rows.astype(dtype)), axis=0))
+
+    def value(base: jax.Array) -> jax.Array:
+        loss = mean(model._losses(offsets + base, targets))
+        return jnp.where(jnp.isnan(loss), jnp.inf, loss)
+
+    def slopes(base: jax.Array) -> jax.Array:
+        return model._losses_and_derivatives(offsets + base, targets)[1]
+
+    def newton_step(carry: Any) -> Any:
+        base, lowest, spent, _ = carry
+        # With several outputs this is each one's own curvature, unless they share it.
+        rows, bends = second_derivative(slopes, base, jnp.ones_like(base))
+        slope, bend, squares = mean(rows), mean(bends), mean(rows**2)
+        has_bend = bend > 1e-3 * squares / nonzero(2 * jnp.abs(lowest))
+        step = -slope / jnp.where(has_bend, bend, jnp.sum(squares) / nonzero(2 * jnp.abs(lowest)))
+        far = jnp.any(slope**2 > _CLOSE**2 * squares)
+        length, lower = _best_length(lambda t: value(base + t * step), lowest, far)
+        return (
+            jnp.where(lower < lowest, base + length * step, base),
+            lower,
+            spent + 1,
+            lower < lowest,
+        )
+
+    # The usual links have one of these for their answer, however large the targets are.
+    guesses = jnp.zeros((1, *offsets.shape[1:]), dtype)
+    if targets.shape == offsets.shape:
+        typical = mean(targets)
+        guesses = jnp.stack([guesses[0], typical, jnp.log(nonzero(jnp.abs(typical)))])
+    values = jax.lax.map(value, guesses)
+    start = guesses[jnp.argmin(values)], jnp.min(values), jnp.zeros_like(passes), jnp.array(True)
+    plunged = start[1] - _LONGEST / 2 * jnp.abs(start[1])
+    base, _, spent, _ = jax.lax.while_loop(
+        lambda c: c[3] & (c[2] + 1 <= passes) & ~(c[1] < plunged), newton_step, start
+    )
+    return base, spent
+
+
+def _best_length(value: Any, at_zero: jax.Array, needed: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """From 1, doubles for as long as that gains, or else halves until it does."""
+
+    def trial(carry: Any) -> Any:
+        length, best, lowest, count, _ = carry
+        tried = value(length)
+        gains = tried < lowest
+        goes_on = jnp.where(gains, (length >= 1) & (length < _LONGEST), best == 0)
+        following = jnp.where(gains, 2 * length, length / 2)
+        return (
+            following,
+            jnp.where(gains, length, best),
+            jnp.fmin(tried, lowest),
+            count + 1,
+            goes_on,
+        )
+
+    start = jnp.ones_like(at_zero), jnp.zeros_like(at_zero), at_zero, 0, needed
+    return jax.lax.while_loop(lambda c: c[4] & (c[3] < _MOST_TRIALS), trial, start)[1:3]

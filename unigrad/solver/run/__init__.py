@@ -1,0 +1,1 @@
+"""Compiling a solve, and running it."""
