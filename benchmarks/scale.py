@@ -12,6 +12,8 @@ from benchmarks.problems import Problem, parser, read
 from benchmarks.race import race, timed
 
 COVERTYPE_ROWS = 581_012
+# For an error of 1e-4 of the fall. `tol` goes by the rows' scatter, which is 30 times less here.
+NEWS20_TOL = 3e-3
 
 
 def covertype(folder, rows=COVERTYPE_ROWS):
@@ -98,7 +100,7 @@ def main():
     options = arguments.parse_args()
 
     if options.which == "news20":
-        measured = measure(news20, options.folder, tol=1e-4)
+        measured = measure(news20, options.folder, tol=NEWS20_TOL)
         compare(news20(options.folder), measured, 1e-4, options)
         return
 

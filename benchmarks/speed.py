@@ -34,7 +34,7 @@ def ours(problem):
 
 def main():
     arguments = parser(__doc__)
-    arguments.add_argument("--plot", default="speed.png", help="where to save the figure")
+    arguments.add_argument("--plot", help="a file for the figure, such as docs/speed.png")
     arguments.add_argument("--limit", type=float, default=4, help="seconds a peer may take")
     options = arguments.parse_args()
     figure, panels = plt.subplots(2, 4, figsize=(14, 6.5), sharey=True, layout="constrained")
@@ -73,7 +73,8 @@ def main():
         panel.set_ylabel("relative error")
     panels.flat[-1].axis("off")
     panels.flat[-1].legend(lines.values(), lines.keys(), loc="center")
-    figure.savefig(options.plot, dpi=80)
+    if options.plot:
+        figure.savefig(options.plot, dpi=80)
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import unigrad as ug
+from benchmarks.heuristics import HEURISTICS
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -53,18 +54,34 @@ def test_every_public_name_has_an_example():
             assert ">>>" in getattr(module, name).__doc__, name
 
 
-def test_the_layout_page_lists_every_part_and_imports_point_up_it():
-    layers = re.findall(
-        r"^  (\w+)(?:\.py|/) ", (ROOT / "docs/layout.md").read_text(encoding="utf-8"), re.MULTILINE
-    )
-    package = ROOT / "unigrad"
-    files = {path: Path(path.relative_to(package).parts[0]).stem for path in package.rglob("*.py")}
-    assert set(layers) == set(files.values())
+@pytest.mark.parametrize("folder", ["unigrad", "unigrad/solver"])
+def test_the_layout_page_lists_every_part_and_imports_point_up_it(folder):
+    page, package = (ROOT / "docs/layout.md").read_text(encoding="utf-8"), folder.split("/")
+    listing = re.search(rf"```text\n{folder}/\n(.*?)```", page, re.DOTALL).group(1)
+    layers = re.findall(r"^  (\w+)(?:\.py|/) ", listing, re.MULTILINE)
+    files = {
+        path: Path(path.relative_to(ROOT / folder).parts[0]).stem
+        for path in (ROOT / folder).rglob("*.py")
+    }
+    assert {*layers, "__init__"} == set(files.values())
     for path, layer in files.items():
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("unigrad"):
-                for used in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert layers.index(used) <= layers.index(layer), (path, used)
+        for module in imported_by(path):
+            if module[: len(package)] == package:
+                assert layers.index(module[len(package)]) <= layers.index(layer), (path, module)
+
+
+def imported_by(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            start = node.module.split(".") if isinstance(node, ast.ImportFrom) else []
+            yield from (start + alias.name.split(".") for alias in node.names)
+
+
+def test_the_ablation_names_what_exists_and_the_docs_report_all_of_it():
+    page = (ROOT / "docs/benchmarks.md").read_text(encoding="utf-8")
+    for name, patches in HEURISTICS.items():
+        assert f"| {name} |" in page
+        assert all(hasattr(owner, attribute) for owner, attribute, _ in patches)
 
 
 def test_plot_history_draws_the_median_and_the_range():

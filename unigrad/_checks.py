@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 
-def is_concrete(tree: Any) -> bool:
+def is_concrete(tree: object) -> bool:
     return not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
 
 
 def in_range(
     name: str,
-    value: Any,
+    value: object,
     low: float = 0,
     high: float = np.inf,
     *,
@@ -37,11 +37,11 @@ def in_range(
             )
 
 
-def positive(name: str, value: Any, cure: str = "Pass a finite positive number.") -> None:
+def positive(name: str, value: object, cure: str = "Pass a finite positive number.") -> None:
     in_range(name, value, cure=cure)
 
 
-def non_negative(name: str, value: Any) -> None:
+def non_negative(name: str, value: object) -> None:
     in_range(name, value, closed="low", cure="Pass zero or a finite positive number.")
 
 
@@ -59,13 +59,13 @@ def count(name: str, value: Any, *, static: bool = False) -> None:
         raise ValueError(f"`{name}` must be a whole number below 2**31, got {value}.")
 
 
-def one_of(name: str, value: Any, options: Collection[str], other: str = "") -> None:
+def one_of(name: str, value: object, options: Collection[str], other: str = "") -> None:
     if not isinstance(value, str) or value not in options:
         listed = ", ".join(map(repr, options))
         raise ValueError(f"Unknown `{name}` {value!r}. Choose one of {listed}{other}.")
 
 
-def real_params(params: Any) -> None:
+def real_params(params: object) -> None:
     if any(jnp.iscomplexobj(x) for x in jax.tree.leaves(params)):
         raise TypeError(
             "`params` is complex, which is not supported. Optimise the real and imaginary "
@@ -85,7 +85,7 @@ _CURES = {
 }
 
 
-def given(**arguments: Any) -> None:
+def given(**arguments: object) -> None:
     """Checks that `update` got the arguments that its method needs."""
     for name, value in arguments.items():
         if value is None:

@@ -2,18 +2,23 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.typing import ArrayLike
 
 from unigrad import _checks, _tree
 from unigrad._control import compiled_once, select
 from unigrad._tree import Tree
+from unigrad.prox.protocol import Psi
 
 MOST_SAMPLES = np.int32(2**30)  # for one update, so that counts within it fit an int32
+
+State = TypeVar("State")
+Stepped: TypeAlias = tuple[Tree, State, jax.Array]  # what a method's `step` returns
 
 
 @dataclasses.dataclass
@@ -27,19 +32,19 @@ class Handoff:
             of the parameters, noted while it is traced.
     """
 
-    prox: Any
-    samples_left: Any = MOST_SAMPLES
-    heard: list[tuple[Any, bool]] = dataclasses.field(default_factory=list)
+    prox: Psi
+    samples_left: ArrayLike = MOST_SAMPLES
+    heard: list[tuple[Psi, bool]] = dataclasses.field(default_factory=list)
 
 
 def is_masked(params: Tree) -> bool:
-    def is_mask(node: Any) -> bool:
+    def is_mask(node: object) -> bool:
         return isinstance(node, optax.MaskedNode)
 
     return any(map(is_mask, jax.tree.leaves(params, is_leaf=is_mask)))
 
 
-def check_oracle_call(params: Tree, **keywords: Any) -> None:
+def check_oracle_call(params: Tree, **keywords: object) -> None:
     """The checks of every `update` that calls the oracle."""
     _checks.given(params=params, **keywords)
     if is_masked(params):
@@ -65,9 +70,9 @@ def new_remainder(params: Tree) -> Tree:
 
 
 def transformation(
-    init: Callable[[Tree], Any],
-    step: Callable[..., tuple[Tree, Any, jax.Array]],
-    prox: Any,
+    init: Callable[[Tree], State],
+    step: Callable[..., Stepped[State]],
+    prox: Psi,
     *,
     needs: tuple[str, ...] = (),
     accepts: tuple[str, ...] = (),
@@ -85,18 +90,20 @@ def transformation(
         draws: Whether the method draws its own samples. It is then told the `most` it may.
     """
 
-    def init_fn(params: Tree) -> Any:
+    def init_fn(params: Tree) -> Tree:
         _checks.real_params(params)
         if not all(
             jnp.issubdtype(jnp.result_type(x), jnp.floating) for x in jax.tree.leaves(params)
         ):
             raise TypeError("`params` has integer leaves, which cannot move. Cast them to float.")
         x = _tree.widen(params)
-        state = init(prox._project(x) if jax.tree.leaves(x) else x)
+        state = init(prox.project(x) if jax.tree.leaves(x) else x)
         # Every leaf gets a buffer of its own, or the state could not be donated.
         return jax.tree.map(jnp.copy, state)._replace(remainder=new_remainder(params))
 
-    def update_fn(updates: Tree, state: Any, params: Tree = None, **extra: Any) -> tuple[Tree, Any]:
+    def update_fn(
+        updates: Tree, state: Tree, params: Tree = None, **extra: Any
+    ) -> tuple[Tree, Tree]:
         keywords = {name: extra.get(name) for name in needs}
         if "oracle" in needs:
             check_oracle_call(params, **keywords)
@@ -117,12 +124,15 @@ def transformation(
         return move(updates, state, params, psi, keywords)
 
     @compiled_once
-    def move(updates: Tree, state: Any, params: Tree, psi: Any, keywords: Any) -> tuple[Tree, Any]:
+    def move(
+        updates: Tree, state: Tree, params: Tree, psi: Psi, keywords: dict[str, object]
+    ) -> tuple[Tree, Tree]:
         compensated = _is_narrow(params)
         held = _tree.widen(params)
         x = optax.tree.add(held, state.remainder) if compensated else held
         g = _tree.wide_zeros(x) if updates is None else _tree.cast_like(updates, x)
-        following, new_state, finite = step(psi._movable(g), state, x, psi, **keywords)
+        new_state: Tree
+        following, new_state, finite = step(psi.movable(g), state, x, psi, **keywords)
         moves = _tree.cast_like(optax.tree.sub(following, held), params)
         if compensated:
             landed = jax.tree.map(_land, held, moves)

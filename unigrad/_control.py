@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from unigrad._checks import is_concrete
 
@@ -19,7 +20,7 @@ def any_lane(flag: jax.Array) -> jax.Array:
 
 
 @any_lane.def_vmap
-def _any_lane_batched(_size: int, _batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+def _any_lane_batched(_size: int, _batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
     return any_lane(jnp.any(flags, axis=0)), False
 
 
@@ -30,14 +31,16 @@ def _in_this_lane(flag: jax.Array) -> jax.Array:
 
 
 @_in_this_lane.def_vmap
-def _in_this_lane_batched(_size: int, _batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+def _in_this_lane_batched(
+    _size: int, _batched: list[bool], flags: jax.Array
+) -> tuple[jax.Array, bool]:
     return flags, True
 
 
-def select(flag: Any, chosen: T, otherwise: T) -> T:
+def select(flag: ArrayLike, chosen: T, otherwise: T) -> T:
     """`chosen` if `flag`, in the dtypes of `otherwise`."""
 
-    def pick(new: Any, old: Any) -> Any:
+    def pick(new: ArrayLike, old: ArrayLike) -> ArrayLike:
         return old if new is old else jnp.where(flag, new, old).astype(jnp.result_type(old))
 
     return jax.tree.map(pick, chosen, otherwise)
@@ -55,7 +58,7 @@ def _probe() -> jax.Array:
     return jnp.zeros(())
 
 
-def is_tracing(args: Any) -> bool:
+def is_tracing(args: object) -> bool:
     """Whether the caller is inside a transformation, even one that `args` do not depend on."""
     return not (is_concrete(args) and is_concrete(_probe()))
 
@@ -65,7 +68,7 @@ def compiled_once(fn: Callable[..., T], **options: Any) -> Callable[..., T]:
     jitted = jax.jit(fn, **options)
 
     @functools.wraps(fn)
-    def call(*args: Any, **keywords: Any) -> T:
+    def call(*args: object, **keywords: object) -> T:
         leaves = jax.tree.leaves((args[options.get("static_argnums", -1) + 1 :], keywords))
         # A Python int may be the `size` of a user's oracle, which must not be traced.
         traceable = all(isinstance(x, float) or hasattr(x, "dtype") for x in leaves)

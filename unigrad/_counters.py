@@ -1,9 +1,8 @@
 """A count of samples that neither wraps like an int32 nor stalls like a float32."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 
 def new_tally() -> jax.Array:
@@ -11,7 +10,7 @@ def new_tally() -> jax.Array:
     return jnp.zeros(2, jnp.uint32)
 
 
-def add(tally: jax.Array, amount: Any) -> jax.Array:
+def add(tally: jax.Array, amount: ArrayLike) -> jax.Array:
     low = tally[0] + jnp.asarray(amount).astype(jnp.uint32)
     return jnp.stack([low, tally[1] + (low < tally[0]).astype(jnp.uint32)])
 

@@ -12,10 +12,12 @@ import optax
 from unigrad._control import any_lane
 
 Tree: TypeAlias = Any
-Scalar: TypeAlias = Any
+Scalar: TypeAlias = jax.Array | float
+Carry: TypeAlias = tuple[Tree, ...]  # of a loop, whose body names the parts as it unpacks them
+Array: TypeAlias = jax.Array | np.ndarray  # on a device or on the host
 
 
-def structure(tree: Tree, is_leaf: Callable[[Any], bool] | None = None) -> Any:
+def structure(tree: Tree, is_leaf: Callable[[Tree], bool] | None = None) -> Any:
     """`jax.tree.structure`, whose own return type a checker cannot follow."""
     return jax.tree.structure(tree, is_leaf)
 
@@ -121,3 +123,8 @@ def norm(tree: Tree) -> jax.Array:
 def nonzero(x: Scalar) -> jax.Array:
     """x, or 1 where x is 0: a divisor for ratios whose numerator vanishes with it."""
     return jnp.where(x == 0, 1, x)
+
+
+def rounding(value: jax.Array) -> jax.Array:
+    """What the last digits of a sum are good for."""
+    return 4 * jnp.finfo(value.dtype).eps * jnp.abs(value)

@@ -1,17 +1,49 @@
 """Ways to write plain operations so that XLA makes fewer, or faster, CPU kernels of them."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 _BLOCK = 64
 
 
-def product(a: Any, b: Any) -> jax.Array:
+def product(a: ArrayLike, b: ArrayLike) -> jax.Array:
     """a @ b. GPUs and TPUs would round to fewer digits, and cap the accuracy of a solve."""
     return jnp.matmul(a, b, precision="highest")
+
+
+def transposed_product(matrix: jax.Array, rows: jax.Array) -> jax.Array:
+    """matrix.T @ rows."""
+    if matrix.size <= 4 * rows.size:
+        return product(matrix.T, rows)
+    # Transposing the smaller operand is faster. Left alone, XLA would undo that.
+    hold = jax.lax.optimization_barrier if rows.ndim > 1 else lambda x: x
+    return hold(product(hold(rows.T), matrix)).T
+
+
+def quotient(a: jax.Array, b: jax.Array) -> jax.Array:
+    """a / b. XLA repeats a product wherever it is needed, but stores a quotient."""
+    return a * (1 / b) if jnp.ndim(b) == 0 else a / b
+
+
+def take_rows(array: jax.Array, rows: jax.Array) -> jax.Array:
+    """array[rows], without the kernels that look for indices out of range."""
+    return array.at[rows].get(mode="clip", wrap_negative_indices=False)
+
+
+def add_rows(array: jax.Array, rows: jax.Array, terms: ArrayLike) -> jax.Array:
+    return array.at[rows].add(terms, mode="drop", wrap_negative_indices=False)
+
+
+def entry(array: jax.Array, k: ArrayLike, axis: int = 0, keepdims: bool = False) -> jax.Array:
+    """Entry k along `axis`, for a k that is known not to be negative."""
+    return jax.lax.dynamic_index_in_dim(array, k, axis, keepdims, allow_negative_indices=False)
+
+
+def opaque_ones(like: jax.Array) -> jax.Array:
+    """Ones. XLA would evaluate whatever depends on plain ones alone while it compiles, slowly."""
+    return jax.lax.optimization_barrier(jnp.ones_like(like))
 
 
 def outliving(source: jax.Array, result: jax.Array) -> jax.Array:

@@ -1,19 +1,22 @@
 """A plot of results. Matplotlib is imported only when it is called."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from unigrad.solver.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def plot_history(
     results: Result | Sequence[Result] | Mapping[str, Result | Sequence[Result]],
     *,
     optimum: float | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Plots the relative error (F − F*) / (F(start) − F*) against passes.
 
     Several runs under one label, from `vmap` or in a list, are drawn as their median, with a
@@ -60,7 +63,7 @@ def plot_history(
     return ax
 
 
-def _runs(group: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+def _runs(group: Result | Sequence[Result]) -> list[tuple[np.ndarray, np.ndarray]]:
     """The finite part of each run's history."""
     runs = []
     for result in [group] if isinstance(group, Result) else group:

@@ -1,32 +1,28 @@
 """Opening a checkpoint of any released format."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import jax
 import numpy as np
 
 from unigrad._tree import Tree
-from unigrad.solver.loop import SolverState
+from unigrad.solver.state import SolverState
 
 Path = tuple[str, ...]
+Entries = dict[Path, Tree]
 
-# What format 2 added to the state of `minimize`, and what stands in for it in format 1. A frame of
-# zeros is the user's coordinates. A scatter of NaN has the metric measured again. The survey is
-# made anew whenever a solve is resumed.
-_NEW_IN_FORMAT_2: dict[Path, float] = {
-    ("frame",): 0,
-    ("survey",): 0,
-    ("watch", "goal"): 0,
-    ("watch", "blur"): 0,
-    ("watch", "searched"): 0,
-    ("measured", "metric", "scatter"): np.nan,
-    ("measured", "metric", "padding"): 0,
-}
+# In format 1, the state of `minimize` had its best point among what the checks had shown, and its
+# working state beside what lasts. Its `method` was the default's, or the user's and its pace.
+_BEST_IN_FORMAT_1 = ("watch", "best"), ("watch", "best_value")
+_WORK_IN_FORMAT_1 = "point", "measured", "watch", "rounds"
+_PACE_IN_FORMAT_1 = "dearest", "left", "next_check", "idle"
 
 
-def restore_state(saved: Any, like: Tree) -> Tree:
+def restore_state(saved: Tree, like: Tree) -> Tree:
     """The state that a checkpoint of this or an earlier release holds, with the types of `like`.
+
+    If `minimize` has been tuned since, a solve goes on from its best point with its passes, budget,
+    history and key, and with the state of its `method`. It measures the rest again.
 
     Args:
         saved: Nested dicts, from `flax.serialization.msgpack_restore` or Orbax with no target.
@@ -50,10 +46,10 @@ def restore_state(saved: Any, like: Tree) -> Tree:
         )
     entries = dict(_entries(saved, ()))
     for at, node in jax.tree.leaves_with_path(like, lambda node: isinstance(node, SolverState)):
-        if isinstance(node, SolverState) and (*_names(at), "survey", "data") not in entries:
-            entries |= {_names(at) + path: value for path, value in _added_since_format_1(node)}
+        if isinstance(node, SolverState):
+            entries = _with_solver_state(entries, _names(at), node)
 
-    def take(at: Any, model: Any) -> Any:
+    def take(at: jax.tree_util.KeyPath, model: Tree) -> Tree:
         path = _names(at)
         if path not in entries:
             raise _mismatch(f"it lacks {'/'.join(path)}")
@@ -67,14 +63,42 @@ def restore_state(saved: Any, like: Tree) -> Tree:
     return state
 
 
-def _added_since_format_1(like: SolverState) -> Iterator[tuple[Path, Any]]:
-    for at, model in jax.tree.leaves_with_path(like):
-        for start, value in _NEW_IN_FORMAT_2.items():
-            if _names(at)[: len(start)] == start:
-                yield _names(at), np.full(model.shape, value, model.dtype)
+def _with_solver_state(entries: Entries, root: Path, like: SolverState) -> Entries:
+    """`entries`, with the state of `minimize` under `root` as today's code has it."""
+    own = {path[len(root) :]: value for path, value in entries.items() if _under(root, path)}
+    if _BEST_IN_FORMAT_1[1] in own:
+        own = dict(_from_format_1(own))
+    work = {("work", *_names(at)): leaf for at, leaf in jax.tree.leaves_with_path(like.work)}
+    kept = {path: value for path, value in own.items() if path[:1] == ("work",)}
+    if _outline(kept) != _outline(work):  # zeros have `minimize` make it again from the best point
+        own = {path: value for path, value in own.items() if path not in kept}
+        own |= {path: np.zeros(leaf.shape, leaf.dtype) for path, leaf in work.items()}
+    others = {path: value for path, value in entries.items() if not _under(root, path)}
+    return others | {root + path: value for path, value in own.items()}
 
 
-def _entries(node: Any, path: Path) -> Iterator[tuple[Path, Any]]:
+def _from_format_1(entries: Entries) -> Iterator[tuple[Path, Tree]]:
+    """What lasts, under its names of format 2."""
+    has_own_method = ("method", "updates") in entries
+    for path, value in entries.items():
+        if path[:2] in _BEST_IN_FORMAT_1:
+            yield path[1:], value
+        elif path[0] == "method":
+            if has_own_method and path[1] not in _PACE_IN_FORMAT_1:
+                yield path, value
+        elif path[0] not in _WORK_IN_FORMAT_1:
+            yield path, value
+
+
+def _under(root: Path, path: Path) -> bool:
+    return path[: len(root)] == root
+
+
+def _outline(entries: Entries) -> dict[Path, tuple[int, ...]]:
+    return {path: np.shape(value) for path, value in entries.items()}
+
+
+def _entries(node: Tree, path: Path) -> Iterator[tuple[Path, Tree]]:
     """Flax writes a sequence as a dict of its places, and Orbax as a list."""
     if isinstance(node, Mapping | list | tuple):
         names = node if isinstance(node, Mapping) else getattr(node, "_fields", range(len(node)))
@@ -85,7 +109,7 @@ def _entries(node: Any, path: Path) -> Iterator[tuple[Path, Any]]:
         yield path, node
 
 
-def _names(at: Any) -> Path:
+def _names(at: jax.tree_util.KeyPath) -> Path:
     return tuple(jax.tree_util.keystr((key,), simple=True) for key in at)
 
 

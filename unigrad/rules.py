@@ -10,7 +10,7 @@ Example:
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -77,7 +77,7 @@ def balance(coefficient: Scalar, diameter: Scalar, change: Change) -> jax.Array:
     return coefficient + jnp.maximum(excess, 0) / (1 + half_square)
 
 
-def as_rule(rule: Any) -> Rule:
+def as_rule(rule: str | Rule) -> Rule:
     if callable(rule):
         return rule
     named = {"adagrad": adagrad, "balance": balance}

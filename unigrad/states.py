@@ -10,13 +10,9 @@ import jax.numpy as jnp
 import optax
 
 from unigrad import _counters, _tree
+from unigrad._needs import HasNeeds
 from unigrad._tree import Tree
-from unigrad.estimators.saga import SagaState
-from unigrad.estimators.svrg import Snapshot
-from unigrad.methods.lazy_sgd import LazySgdState
-from unigrad.methods.scsg import ScsgState
 
-ORACLE_STATES = (SagaState, Snapshot, LazySgdState, ScsgState)
 # Wrappers that make steps of their own out of a method's updates.
 _STEERING = (
     optax.LookaheadState,
@@ -26,18 +22,23 @@ _STEERING = (
 )
 
 
-def find(tree: Any, kinds: Any) -> list[Any]:
+def find(tree: Tree, kinds: Any) -> list[Any]:
     """The outermost nodes of `tree` that are instances of `kinds`."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kinds))
     return [node for node in nodes if isinstance(node, kinds)]
 
 
-def is_method_state(node: Any) -> bool:
+def oracle_callers(state: Tree) -> list[Tree]:
+    """The states of the methods that fetch examples themselves, and count them in `samples`."""
+    return [node for node in find(state, HasNeeds) if node.needs().calls_oracle]
+
+
+def is_method_state(node: object) -> bool:
     return isinstance(node, tuple) and type(node).__module__.startswith("unigrad.methods.")
 
 
-def refuse_accumulated_oracles(state: Any) -> None:
-    if find(find(state, optax.MultiStepsState), ORACLE_STATES):
+def refuse_accumulated_oracles(state: Tree) -> None:
+    if oracle_callers(find(state, optax.MultiStepsState)):
         raise ValueError(
             "optax.MultiSteps averages gradients over several samples but passes on only the "
             "last `sample`, so a method that calls the oracle goes wrong inside it. Remove "
@@ -45,7 +46,7 @@ def refuse_accumulated_oracles(state: Any) -> None:
         )
 
 
-def has_later_links(state: Any) -> bool:
+def has_later_links(state: Tree) -> bool:
     """Whether a chain goes on after one of our methods, or a wrapper changes its updates."""
 
     if is_method_state(state):
@@ -60,7 +61,7 @@ def has_later_links(state: Any) -> bool:
     return any(has_later_links(part) for part in parts if part is not state)
 
 
-def _may_change(later: Any, first: Any) -> bool:
+def _may_change(later: Tree, first: Tree) -> bool:
     """Whether `later` is the state of a link that may touch the updates which `first` made."""
     if isinstance(later, optax.ZeroNansState):
         return False
@@ -74,21 +75,21 @@ def _may_change(later: Any, first: Any) -> bool:
     return isinstance(later, tuple | collections.OrderedDict) or _is_from_optax(later)
 
 
-def _is_from_optax(node: Any) -> bool:
+def _is_from_optax(node: object) -> bool:
     return type(node).__module__.startswith("optax.")
 
 
-def _methods(state: Any) -> list[tuple[Any, Any]]:
+def _methods(state: Tree) -> list[tuple[jax.tree_util.KeyPath, Tree]]:
     """Each method's path and state."""
     refuse_accumulated_oracles(state)
     nodes = jax.tree.leaves_with_path(state, is_leaf=is_method_state)
     return [(path, _plain(node)) for path, node in nodes if is_method_state(node)]
 
 
-def _plain(state: Any) -> Any:
+def _plain(state: Tree) -> Tree:
     """Takes arrays out of the Variables that `nnx.Optimizer` wraps them in."""
 
-    def is_variable(node: Any) -> bool:
+    def is_variable(node: object) -> bool:
         return hasattr(node, "get_metadata")
 
     return jax.tree.map(
@@ -98,7 +99,7 @@ def _plain(state: Any) -> Any:
     )
 
 
-def eval_params(state: Any, params: Tree) -> Tree:
+def eval_params(state: Tree, params: Tree) -> Tree:
     """The point that the method's guarantee is about: an average, the best iterate or a snapshot.
 
     Evaluate and deploy this, not the `params` of the training loop, which are only where the
@@ -131,10 +132,10 @@ def eval_params(state: Any, params: Tree) -> Tree:
     return solution(state, params)
 
 
-def _refuse_unreadable(state: Any) -> None:
+def _refuse_unreadable(state: Tree) -> None:
     """Otherwise a state that has lost its types would pass for one with no method in it."""
 
-    def is_typed(node: Any) -> bool:
+    def is_typed(node: object) -> bool:
         return hasattr(node, "_fields") or _is_from_optax(node)
 
     paths = (path for path, _ in jax.tree.leaves_with_path(state, is_leaf=is_method_state))
@@ -150,7 +151,7 @@ def _refuse_unreadable(state: Any) -> None:
         )
 
 
-def solution(state: Any, params: Tree) -> Tree:
+def solution(state: Tree, params: Tree) -> Tree:
     """`params`, with each method's solution in place of the leaves that it looks after."""
     leaves, structure = jax.tree.flatten(params)
     for _, method in _methods(state):
@@ -171,16 +172,16 @@ def solution(state: Any, params: Tree) -> Tree:
     return jax.tree.unflatten(structure, leaves)
 
 
-def _is_masked(node: Any) -> bool:
+def _is_masked(node: object) -> bool:
     return isinstance(node, optax.MaskedNode)
 
 
-def _fits(new: Any, old: Any) -> bool:
+def _fits(new: Tree, old: Tree) -> bool:
     """A state from `vmap` has more axes in front."""
     return _is_masked(new) or jnp.shape(new)[jnp.ndim(new) - jnp.ndim(old) :] == jnp.shape(old)
 
 
-def _unflattened(found: list[Any], leaves: list[Any]) -> list[Any]:
+def _unflattened(found: list[Tree], leaves: list[Tree]) -> list[Tree]:
     """Undoes `optax.flatten`, which shows a method all the leaves as one vector."""
     sizes = [math.prod(jnp.shape(leaf)) for leaf in leaves]
     if len(found) != 1 or _is_masked(found[0]) or jnp.shape(found[0]) != (sum(sizes),):
@@ -189,13 +190,13 @@ def _unflattened(found: list[Any], leaves: list[Any]) -> list[Any]:
     return [part.reshape(jnp.shape(leaf)) for part, leaf in zip(parts, leaves, strict=True)]
 
 
-def samples_fetched(state: Any) -> jax.Array:
+def samples_fetched(state: Tree) -> jax.Array:
     """The examples whose gradients the methods in `state` took from the oracle themselves."""
-    tallies = (_counters.read(_plain(node).samples) for node in find(state, ORACLE_STATES))
+    tallies = (_counters.read(_plain(node).samples) for node in oracle_callers(state))
     return sum(tallies, jnp.zeros(()))
 
 
-def diagnostics(state: Any) -> dict[str, jax.Array]:
+def diagnostics(state: Tree) -> dict[str, jax.Array]:
     """Numbers to log, by name. Which ones there are depends on the method.
 
     `step_size` is the factor on the gradient. `coefficient` is the papers' M. `diameter` is the
@@ -218,6 +219,6 @@ def diagnostics(state: Any) -> dict[str, jax.Array]:
         labels = [str(part.key) for part in path if isinstance(part, jax.tree_util.DictKey)]
         prefix = "/".join(labels or [str(index)]) + "/" if len(methods) > 1 else ""
         report |= {prefix + name: value for name, value in method.report().items()}
-    if find(state, ORACLE_STATES):
+    if oracle_callers(state):
         report["samples"] = samples_fetched(state)
     return report

@@ -8,6 +8,7 @@ import optax
 import orbax.checkpoint as ocp
 import pytest
 from flax import serialization
+from sklearn.linear_model import QuantileRegressor
 
 import unigrad as ug
 from tests.contract.catalogue import METHODS, ROWS, X, Y, assert_equal, problem, start
@@ -40,13 +41,36 @@ def round_trips(tree, blank, folder):
     yield ug.restore_state(serialization.msgpack_restore(data), blank)
 
 
-def stored(name, blank):
-    """Opens a stored checkpoint, and checks that none of it is lost."""
-    saved = serialization.msgpack_restore((STORED / f"{name}.msgpack").read_bytes())
-    opened = ug.restore_state(saved, blank)
+def saved_in(name):
+    return serialization.msgpack_restore((STORED / f"{name}.msgpack").read_bytes())
+
+
+def assert_holds(opened, saved):
+    """Checks that none of `saved` is lost."""
     kept = dict(jax.tree.leaves_with_path(serialization.to_state_dict(opened)))
     for path, leaf in jax.tree.leaves_with_path(saved):
         np.testing.assert_array_equal(kept[path], leaf, strict=True)
+
+
+def stored(name, blank):
+    opened = ug.restore_state(saved_in(name), blank)
+    assert_holds(opened, saved_in(name))
+    return opened
+
+
+def stored_solve(name, blank):
+    """Opens a stored state of `minimize`, and checks that all which must last is there."""
+    saved = saved_in(name)
+    opened = ug.restore_state(saved, blank)
+    assert jax.tree.structure(opened) == jax.tree.structure(blank)
+    fields = "passes", "budget", "status", "history", "recorded", "key", "prox"
+    assert_holds(opened, {field: saved[field] for field in fields})
+    assert_holds(
+        opened, {field: saved.get("watch", saved)[field] for field in ("best", "best_value")}
+    )
+    if blank.method is not None:
+        fields = "params", "opt_state", "updates", "value"
+        assert_holds(opened.method, {field: saved["method"][field] for field in fields})
     return opened
 
 
@@ -80,10 +104,44 @@ def test_minimize_continues_bit_for_bit(name, tmp_path):
     for restored in round_trips(saved, saved, tmp_path):
         resumed = solve(name, 17, restored)
         assert_equal((resumed.params, resumed.passes), (straight.params, straight.passes))
-    for file in (name, f"{name}_format_2"):
-        resumed = solve(name, 17, stored(file, saved))
-        assert resumed.passes > 25
-        assert resumed.value == pytest.approx(float(straight.value), rel=0.05)
+
+
+@pytest.mark.parametrize("suffix", ["", "_format_2"], ids=["format 1", "format 2"])
+@pytest.mark.parametrize("name", SOLVES)
+def test_a_stored_solve_goes_on_to_the_right_answer(name, suffix):
+    state = stored_solve(name + suffix, solve(name, 1).state)
+    resumed = solve(name, 400, state)
+    assert state.passes + 390 < resumed.passes <= state.budget + 400
+    assert_equal(resumed.history.value[: state.recorded], state.history.value[: state.recorded])
+    # The least absolute deviations, as a linear program.
+    weight = 0.01 if name == "minimize" else 0
+    peer = QuantileRegressor(alpha=weight / 2, fit_intercept=False).fit(X, Y).coef_
+    optimum = np.abs(X @ peer - Y).mean() + weight * np.abs(peer).sum()
+    assert resumed.value == pytest.approx(optimum, rel=1e-4 if name == "minimize" else 1e-2)
+
+
+@pytest.mark.parametrize("name", SOLVES)
+@pytest.mark.parametrize("tuning", ["adds a field", "drops a field", "reshapes a field"])
+def test_a_tuned_strategy_still_opens_what_lasts(name, tuning):
+    state = solve(name, 13).state
+    saved = serialization.to_state_dict(state)
+    own = saved["work"]["strategy"]
+    if tuning == "adds a field":
+        own.popitem()
+    else:
+        own["gone" if tuning == "drops a field" else list(own)[-1]] = np.ones(2)
+    opened = ug.restore_state({"solve": saved, "step": 3}, {"solve": state, "step": 0})["solve"]
+    assert_equal(opened._replace(work=None), state._replace(work=None))
+    resumed = solve(name, 30, opened)
+    assert resumed.passes > 38 and resumed.value < state.best_value
+
+
+def test_a_stored_solve_of_other_data_is_a_fresh_start():
+    state = stored_solve("minimize", solve("minimize", 1).state)
+    other = ug.LinearModel(lambda z, y: abs(z - y), np.tile(X, (4, 1)), -np.tile(Y, 4))
+    result = ug.minimize(other, np.zeros(3), max_passes=40, state=state, **SOLVES["minimize"])
+    assert result.history.passes[0] == 1 and result.passes <= 40
+    assert_close(result.params, -solve("minimize", 40).params, 0.1)
 
 
 def solve_raw(**keywords):
@@ -94,7 +152,7 @@ def solve_raw(**keywords):
 
 @pytest.mark.parametrize("file", ["minimize_raw", "minimize_raw_format_2"])
 def test_a_stored_solve_on_raw_data_goes_on_to_the_right_answer(file):
-    state = stored(file, solve_raw(max_passes=1).state)
+    state = stored_solve(file, solve_raw(max_passes=1).state)
     resumed = solve_raw(state=state)
     assert resumed.converged and resumed.passes > state.passes
     assert_close(
@@ -104,6 +162,9 @@ def test_a_stored_solve_on_raw_data_goes_on_to_the_right_answer(file):
 
 
 def test_a_checkpoint_of_something_else_is_refused():
+    for file, name in [("minimize", "minimize_uni_svrg"), ("minimize_uni_svrg", "minimize")]:
+        with pytest.raises(ValueError, match="`saved` is not a state like"):
+            ug.restore_state(saved_in(file), solve(name, 1).state)
     state = ug.uni_sgd().init(start())
     saved = serialization.to_state_dict(state)
     for wrong, like, message in [

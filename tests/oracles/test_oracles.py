@@ -12,6 +12,7 @@ import scipy.special
 import unigrad as ug
 from tests.helpers import assert_close, least_squares, regression, squared
 from unigrad.oracles import _sampling
+from unigrad.oracles._row_oracle import rows_of
 
 W = np.array([0.5, -1.0, 0.25, 2.0])
 
@@ -160,7 +161,7 @@ def test_every_pair_of_rows_is_equally_likely_to_open_a_block():
 def test_stratified_batches_are_unbiased(weights):
     X, y = regression(11)
     problem = KINDS["linear"](X, y, weights=weights)
-    estimates = jax.vmap(lambda salt: problem.grad(W, problem._draws(salt, 3)(2)))(
+    estimates = jax.vmap(lambda salt: problem.grad(W, rows_of(problem).draws(salt, 3)(2)))(
         jnp.arange(40_000, dtype=jnp.uint32)
     )
     expected = np.average(X * (X @ W - y)[:, None], axis=0, weights=weights)
@@ -170,7 +171,7 @@ def test_stratified_batches_are_unbiased(weights):
 def test_a_large_linear_model_goes_in_chunks_and_keeps_every_derivative(x64):
     X, y = regression(8500, 1000)
     w = np.full(1000, 0.1)
-    value, grad, derivatives = jax.jit(lambda p: p._full_pass(w))(KINDS["linear"](X, y))
+    value, grad, derivatives = jax.jit(lambda p: rows_of(p).full_pass(w))(KINDS["linear"](X, y))
     assert_close(
         (value, grad, derivatives), (mean_squared(w, (X, y)), X.T @ (X @ w - y) / 8500, X @ w - y)
     )

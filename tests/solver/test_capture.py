@@ -21,7 +21,7 @@ import unigrad as ug
 from tests.helpers import assert_close, regression, ridge_solution
 from unigrad._capture import cache
 from unigrad._capture.cache import Cache
-from unigrad.solver.run import compiling
+from unigrad.solver.run import programs
 
 X, Y = (a.astype(np.float32) for a in regression(60, 3))
 ZEROS = np.zeros(3, np.float32)
@@ -223,7 +223,7 @@ def test_500_equal_calls_compile_once(new):
 
 @pytest.mark.parametrize("kind", ["function", "rows"])
 def test_unequal_calls_free_their_programs_and_functions(kind, monkeypatch):
-    monkeypatch.setattr(compiling, "_PROBLEMS", Cache(2))
+    monkeypatch.setattr(programs, "_PROBLEMS", Cache(2))
     monkeypatch.setattr(cache, "_SMALL_PROGRAMS", Cache(2))
     alive, functions = [], []
     for number in range(5):

@@ -8,7 +8,7 @@ import scipy.sparse
 from sklearn.linear_model import Lasso, LogisticRegression
 
 import unigrad as ug
-from unigrad.solver.metric import Metric
+from unigrad.solver.metric.matrix import Metric
 
 
 @pytest.mark.parametrize("width", [1, 32, 33, 100])

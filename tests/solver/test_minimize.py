@@ -285,4 +285,4 @@ def test_progress_and_interruption(capsys):
         ug.minimize(PROBLEM, ZEROS, prox=ug.prox.l1(0.4), tol=0, max_passes=1e7)
     signal.signal(signal.SIGINT, before)
     resumed = ug.minimize(PROBLEM, ZEROS, prox=ug.prox.l1(0.4), state=interrupt.value.state)
-    assert resumed.value == pytest.approx(float(state.watch.best_value))
+    assert resumed.value == pytest.approx(float(state.best_value))

@@ -4,10 +4,11 @@ import collections
 import contextvars
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import jax
 
+from unigrad._compiler import Options, known
 from unigrad._tree import Tree
 
 T = TypeVar("T")
@@ -30,14 +31,14 @@ class Cache(Generic[T]):
             return entry
 
 
-def outline(tree: Tree) -> tuple[Any, ...]:
+def outline(tree: Tree) -> tuple[object, ...]:
     """All of `tree` that a compiled program depends on."""
     leaves, structure = jax.tree.flatten(tree)
     shapes = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
     return structure, shapes
 
 
-_STRUCTURE: contextvars.ContextVar[Any] = contextvars.ContextVar("structure")
+_STRUCTURE: contextvars.ContextVar[Tree] = contextvars.ContextVar("structure")
 
 
 class Program:
@@ -47,25 +48,38 @@ class Program:
     function and all its data, long after this program has gone.
     """
 
-    def __init__(self, fn: Callable[..., Any], **options: Any) -> None:
-        def flat(leaves: list[Any], *rest: Any) -> Any:
+    def __init__(self, fn: Callable[..., Tree], name: str, options: Options = ()) -> None:
+        def flat(leaves: list[Tree], *rest: Tree) -> Tree:
             return fn(*jax.tree.unflatten(_STRUCTURE.get(), leaves), *rest)
 
-        flat.__name__ = fn.__name__
-        self._jitted = jax.jit(flat, **options)
+        flat.__name__ = name
+        self._jitted = jax.jit(flat, compiler_options=known(options))
 
-    def __call__(self, held: tuple[Any, ...], *rest: Any, shapes_only: bool = False) -> Any:
-        leaves, structure = jax.tree.flatten(held)
-        token = _STRUCTURE.set(structure)
-        try:
-            return (self._jitted.eval_shape if shapes_only else self._jitted)(leaves, *rest)
-        finally:
-            _STRUCTURE.reset(token)
+    def __call__(self, held: tuple[Tree, ...], *rest: Tree) -> Tree:
+        return _with_leaves(self._jitted, held, rest)
+
+    def shapes(self, held: tuple[Tree, ...], *rest: Tree) -> Tree:
+        """Those of the result."""
+        return _with_leaves(self._jitted.eval_shape, held, rest)
+
+    def lowered(self, held: tuple[Tree, ...], *rest: Tree) -> jax.stages.Lowered:
+        """Once this is compiled, a call with such arguments compiles nothing."""
+        return _with_leaves(self._jitted.lower, held, rest)
+
+
+def _with_leaves(fn: Callable[..., T], held: tuple[Tree, ...], rest: tuple[Tree, ...]) -> T:
+    leaves, structure = jax.tree.flatten(held)
+    token = _STRUCTURE.set(structure)
+    try:
+        return fn(leaves, *rest)
+    finally:
+        _STRUCTURE.reset(token)
 
 
 _SMALL_PROGRAMS: Cache[Program] = Cache(32)
 
 
-def call_compiled(fn: Callable[..., T], *args: Any) -> T:
+def call_compiled(fn: Callable[..., T], *args: Tree, options: Options = ()) -> T:
     """`jax.jit(fn)(*args)`, for `args` that hold a user's function."""
-    return _SMALL_PROGRAMS.get((fn, outline(args)), lambda: Program(fn))(args)
+    program = _SMALL_PROGRAMS.get((fn, outline(args)), lambda: Program(fn, fn.__name__, options))
+    return program(args)

@@ -5,31 +5,34 @@ from collections.abc import Hashable, Iterator
 from typing import Any
 
 import jax
-import jax.extend.core
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, subjaxprs
 
 
 class Fingerprint:
     """Equal for two programs only if they compute the same.
 
     Attributes:
+        key: The description of the programs.
         lasts: False if a program holds a traced value, so that no later one can equal it.
     """
 
-    def __init__(self, *parts: Any) -> None:
+    def __init__(self, *parts: object) -> None:
         self.lasts = True
-        self._key = self._describe(parts)
-        self._hash = hash(self._key)
+        self.key = self._describe(parts)
+        self._hash = hash(self.key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Fingerprint) and (self is other or self._key == other._key)
+        return isinstance(other, Fingerprint) and (self is other or self.key == other.key)
 
     def __hash__(self) -> int:
         return self._hash
 
-    def _describe(self, part: Any) -> Hashable:
-        if is_program(part):
-            return self._program(getattr(part, "jaxpr", part)), self._describe(_constants(part))
+    def _describe(self, part: object) -> Hashable:
+        if isinstance(part, ClosedJaxpr):
+            return self._program(part.jaxpr), self._describe(part.consts)
+        if isinstance(part, Jaxpr):
+            return self._program(part)
         if isinstance(part, tuple | list):
             return tuple(map(self._describe, part))
         if isinstance(part, jax.core.Tracer):
@@ -43,15 +46,15 @@ class Fingerprint:
             return _digest(part) if hasattr(part, "__array__") else repr(part)
         return part
 
-    def _program(self, program: Any) -> Hashable:
-        numbers: dict[Any, int] = {}
+    def _program(self, program: Jaxpr) -> Hashable:
+        numbers: dict[Var, int] = {}
 
-        def name(atom: Any) -> Hashable:
-            if isinstance(atom, jax.extend.core.Literal):
+        def name(atom: Var | Literal) -> Hashable:
+            if isinstance(atom, Literal):
                 return _digest(atom.val), atom.aval
             return numbers.setdefault(atom, len(numbers)), atom.aval
 
-        def describe(equation: Any) -> Hashable:
+        def describe(equation: JaxprEqn) -> Hashable:
             settings = equation.params
             if any(map(is_program, settings.values())):
                 # Its functions are rules, new objects each time, for a program that is given too.
@@ -63,27 +66,23 @@ class Fingerprint:
         return inputs, tuple(map(describe, program.eqns)), tuple(map(name, program.outvars))
 
 
-def is_program(part: Any) -> bool:
-    return isinstance(part, jax.extend.core.Jaxpr | jax.extend.core.ClosedJaxpr)
+def is_program(part: object) -> bool:
+    return isinstance(part, Jaxpr | ClosedJaxpr)
 
 
-def equations(program: Any) -> Iterator[Any]:
+def equations(program: Any) -> Iterator[JaxprEqn]:
     """Those of `program`, and of all the programs within it."""
     program = getattr(program, "jaxpr", program)
     yield from program.eqns
-    for inner in jax.extend.core.subjaxprs(program):
+    for inner in subjaxprs(program):
         yield from equations(inner)
 
 
-def _constants(program: Any) -> Any:
-    return getattr(program, "consts", ())
-
-
-def _is_rule(part: Any) -> bool:
+def _is_rule(part: object) -> bool:
     return callable(part) or hasattr(part, "call_wrapped")
 
 
-def _digest(array: Any) -> Hashable:
+def _digest(array: object) -> Hashable:
     if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
         array = jax.random.key_data(array)
     array = np.asarray(array)

@@ -16,6 +16,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from unigrad._capture.traced import Function
+from unigrad._tree import Tree
+
 # The globals of installed code are taken to be constants, and are not searched.
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _PLAIN = (bool, int, float, complex, str, bytes, np.generic, type(None))
@@ -23,13 +26,15 @@ _PLAIN = (bool, int, float, complex, str, bytes, np.generic, type(None))
 _NAMING = ("LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR", "LOAD_CONST")
 _UNSET = object()
 
+Writer = Callable[[Any], object]
+
 
 class _Variable(NamedTuple):
     """A place that a function reads from, and what was there."""
 
-    read: Callable[[], Any]
-    write: Callable[[Any], Any]
-    pinned: Any
+    read: Callable[[], object]
+    write: Writer
+    pinned: object
 
 
 class Pinned:
@@ -38,16 +43,19 @@ class Pinned:
     Those that have changed since are put back for the length of the call, which is a trace.
     """
 
-    def __init__(self, fn: Callable[..., Any]) -> None:
+    def __init__(self, fn: Function) -> None:
         self.fn, self._variables = fn, _Search(fn).variables
 
-    def __call__(self, *args: Any, **keywords: Any) -> Any:
+    def __call__(self, *args: Tree, **keywords: Tree) -> Tree:
         with contextlib.ExitStack() as afterwards:
             for read, write, pinned in self._variables:
                 if (now := read()) is not _UNSET and not _same(now, pinned):
                     afterwards.callback(write, now)
                     write(pinned)
             return self.fn(*args, **keywords)
+
+    def values(self) -> list[object]:
+        return [variable.pinned for variable in self._variables]
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Pinned):
@@ -56,16 +64,15 @@ class Pinned:
         is_method = isinstance(self.fn, types.MethodType)
         if not (self.fn is other.fn or (is_method and self.fn == other.fn)):
             return False
-        values = ([variable.pinned for variable in one._variables] for one in (self, other))
-        return self is other or _same(*values)
+        return self is other or _same(self.values(), other.values())
 
     def __hash__(self) -> int:
         return hash(type(self.fn))  # a dataclass may be callable, but not hashable
 
-    def __deepcopy__(self, _: Any) -> "Pinned":
+    def __deepcopy__(self, _: object) -> "Pinned":
         return self
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type, tuple[Function]]:
         return Pinned, (self.fn,)
 
 
@@ -91,11 +98,11 @@ def _same(a: Any, b: Any) -> bool:
 class _Search:
     """Finds the variables that a function can reach by the names in its code."""
 
-    def __init__(self, fn: Callable[..., Any]) -> None:
+    def __init__(self, fn: Function) -> None:
         self.variables: list[_Variable] = []
-        self._seen: dict[int, Any] = {}
+        self._seen: dict[int, object] = {}
         self._names = dict.fromkeys(["__call__", "__wrapped__"])
-        self._owners: list[tuple[Any, set[str]]] = []
+        self._owners: list[tuple[object, set[str]]] = []
         self._visit(fn)
         # An attribute may be a method, which names more attributes.
         while waiting := [
@@ -108,13 +115,13 @@ class _Search:
                 tried.add(name)
                 self._attribute(owner, name)
 
-    def _note(self, read: Callable[[], Any], write: Callable[[Any], Any]) -> None:
+    def _note(self, read: Callable[[], object], write: Writer) -> None:
         if (value := read()) is not _UNSET:
             self.variables.append(_Variable(read, write, value))
             if not isinstance(value, _Contents):
                 self._visit(value)
 
-    def _visit(self, *values: Any) -> None:
+    def _visit(self, *values: object) -> None:
         for value in values:
             if isinstance(value, (*_PLAIN, jax.Array)) or id(value) in self._seen:
                 continue
@@ -142,7 +149,7 @@ class _Search:
                 self._owners.append((value, set()))
                 self._visit(type(value))
 
-    def _contents(self, container: Any) -> None:
+    def _contents(self, container: object) -> None:
         copy: Any = next(
             kind.copy for kind in (dict, list, np.ndarray) if isinstance(container, kind)
         )
@@ -162,12 +169,12 @@ class _Search:
             elif instruction.opname in _NAMING and isinstance(name, str):
                 self._names[name] = None
 
-    def _entry(self, namespace: dict[str, Any], name: str) -> None:
+    def _entry(self, namespace: dict[str, object], name: str) -> None:
         self._note(
             lambda: namespace.get(name, _UNSET), functools.partial(namespace.__setitem__, name)
         )
 
-    def _attribute(self, owner: Any, name: str) -> None:
+    def _attribute(self, owner: object, name: str) -> None:
         """Only what is stored is read: a property could do anything."""
         if isinstance(owner, type):
             self._note(
@@ -181,8 +188,8 @@ class _Search:
             self._entry(namespace, name)
 
 
-def _accessors(owner: Any, name: str) -> tuple[Callable[[], Any], Callable[[Any], Any]]:
-    def read() -> Any:
+def _accessors(owner: object, name: str) -> tuple[Callable[[], object], Writer]:
+    def read() -> object:
         try:
             return object.__getattribute__(owner, name)
         except (AttributeError, ValueError):  # an empty slot or cell

@@ -1,17 +1,19 @@
 """A user's function as a pytree: its arrays are the leaves, and what it computes is the rest."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 
 from unigrad._capture.fingerprint import Fingerprint, equations
 from unigrad._tree import Tree
 
 T = TypeVar("T")
+Function = Callable[..., Tree]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,11 +22,11 @@ class Unkeyed(Generic[T]):
 
     value: T = dataclasses.field(compare=False)
 
-    def __call__(self: "Unkeyed[Any]", *args: Any) -> Any:
+    def __call__(self: "Unkeyed[Function]", *args: Tree) -> Tree:
         return self.value(*args)
 
 
-def trace(fn: Callable[..., Any], *args: Any) -> tuple[Any, Tree]:
+def trace(fn: Function, *args: Tree) -> tuple[ClosedJaxpr, Tree]:
     """The program of `fn` as it is now, and the shapes of its result."""
     # JAX would hand back its first trace of the same function object.
     return jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
@@ -41,19 +43,19 @@ class Traced:
         arrays: One for each constant of the function's program; None where it stays a constant.
     """
 
-    arrays: list[Any]
+    arrays: list[jax.Array | None]
     fingerprint: Fingerprint = dataclasses.field(metadata={"static": True})
-    fn: Unkeyed[Callable[..., Any]] = dataclasses.field(metadata={"static": True})
+    fn: Unkeyed[Function] = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, fn: Callable[..., Any], program: Any, rows: int | None = None) -> "Traced":
+    def of(cls, fn: Function, program: ClosedJaxpr, rows: int | None = None) -> "Traced":
         """From a `program` of `fn`. A constant with an axis of `rows` is made for each batch."""
         arrays = [_held(constant, rows) for constant in program.consts]
 
-        def run(arrays: list[Any], *inputs: Any) -> Any:
+        def run(arrays: list[jax.Array | None], *inputs: Tree) -> Tree:
             return _evaluate(program, arrays, inputs)
 
-        def with_gradient(*inputs: Any) -> Any:
+        def with_gradient(*inputs: Tree) -> Tree:
             outputs, pull_back = jax.vjp(lambda *inputs: _floats(run(*inputs)), *inputs)
             return outputs, _floats(jax.tree.leaves(pull_back(outputs)))
 
@@ -63,7 +65,7 @@ class Traced:
         whole = trace(with_gradient if has_rules else run, *inputs)[0]
         return cls(arrays, Fingerprint(whole), Unkeyed(fn))
 
-    def __call__(self, *args: Any, **fixed: Any) -> Any:
+    def __call__(self, *args: Tree, **fixed: int) -> Tree:
         """`fixed` are arguments that set shapes."""
         if all(array is None for array in self.arrays):
             return self.fn.value(*args, **fixed)
@@ -81,7 +83,7 @@ class Traced:
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
-def _held(constant: Any, rows: int | None) -> Any:
+def _held(constant: Tree, rows: int | None) -> jax.Array | None:
     if isinstance(constant, jax.core.Tracer):
         return constant
     if rows in jnp.shape(constant):
@@ -92,14 +94,16 @@ def _held(constant: Any, rows: int | None) -> Any:
         return jax.device_put(np.array(constant))  # a copy, since the user's array may change
 
 
-def _evaluate(program: Any, arrays: list[Any], inputs: Any) -> list[Any]:
+def _evaluate(
+    program: ClosedJaxpr, arrays: list[jax.Array | None], inputs: Sequence[Tree]
+) -> list[jax.Array]:
     constants = (
         own if new is None else new for new, own in zip(arrays, program.consts, strict=True)
     )
     return jax.core.eval_jaxpr(program.jaxpr, list(constants), *inputs)
 
 
-def _floats(arrays: list[Any]) -> list[Any]:
+def _floats(arrays: list[jax.Array]) -> list[jax.Array]:
     return [
         a for a in arrays if a.dtype != jax.dtypes.float0 and jnp.issubdtype(a.dtype, jnp.floating)
     ]

@@ -1,16 +1,17 @@
 """What the estimators share."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import optax
 
 from unigrad import _checks, _tree
-from unigrad._contract import check_oracle_call, guard
+from unigrad._contract import State, Stepped, check_oracle_call, guard
 from unigrad._control import compiled_once
 from unigrad._tree import Tree
+from unigrad.oracles._linear_rows import LinearRows, tabulated
 from unigrad.oracles._losses import batch_length
-from unigrad.oracles.protocol import require_finite_sum
+from unigrad.oracles.protocol import Oracle, Sample, require_finite_sum
 
 
 def control_variate(new: Tree, old: Tree, mean: Tree) -> Tree:
@@ -18,28 +19,40 @@ def control_variate(new: Tree, old: Tree, mean: Tree) -> Tree:
     return jax.tree.map(lambda a, b, c: (a - b).astype(c.dtype) + c, _tree.widen(new), old, mean)
 
 
-def batches_in_a_pass(oracle: Any, sample: Any) -> int:
+def batches_in_a_pass(oracle: object, sample: Sample) -> int:
     return max(require_finite_sum(oracle) // batch_length(sample), 1)
 
 
-def estimator(init: Any, estimate: Any) -> optax.GradientTransformationExtraArgs:
+def table_rows(oracle: object) -> LinearRows:
+    """The rows whose derivatives a state remembers."""
+    if (rows := tabulated(oracle)) is None:
+        raise TypeError(
+            f"This state remembers the derivatives of a LinearModel on one device, but `oracle` "
+            f"is {oracle!r}. Pass the problem that the method was built with."
+        )
+    return rows
+
+
+def estimator(
+    init: Callable[[Tree], State], estimate: Callable[..., Stepped[State]]
+) -> optax.GradientTransformationExtraArgs:
     """Makes an Optax transformation of `estimate(g, state, x, oracle, sample)`."""
 
     estimate = compiled_once(estimate)
 
-    def init_fn(params: Tree) -> Any:
+    def init_fn(params: Tree) -> State:
         _checks.real_params(params)
         return init(params)
 
     def update_fn(
         updates: Tree,
-        state: Any,
+        state: Tree,
         params: Tree = None,
         *,
-        oracle: Any = None,
-        sample: Any = None,
-        **_: Any,
-    ) -> tuple[Tree, Any]:
+        oracle: Oracle | None = None,
+        sample: Sample = None,
+        **_: object,
+    ) -> tuple[Tree, Tree]:
         check_oracle_call(params, oracle=oracle, sample=sample)
         better, state, finite = estimate(updates, state, _tree.widen(params), oracle, sample)
         return guard(finite, _tree.cast_like(better, updates)), state

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import optax
 
 from unigrad import _checks, _counters, _tree
+from unigrad._contract import Stepped
 from unigrad._control import any_lane, select, when
-from unigrad._tree import Tree
-from unigrad.estimators._common import batches_in_a_pass, control_variate, estimator
+from unigrad._needs import Needs
+from unigrad._tree import Scalar, Tree
+from unigrad.estimators._common import batches_in_a_pass, control_variate, estimator, table_rows
+from unigrad.oracles._linear_rows import tabulated
 from unigrad.oracles._rows import weigh
-from unigrad.oracles.linear_model import LinearModel
-from unigrad.oracles.protocol import require_finite_sum
+from unigrad.oracles.protocol import FiniteOracle, Oracle, Sample, require_finite_sum
 
 # The running mean is recomputed after this many passes, so that its rounding cannot pile up.
 _PASSES_BETWEEN_RECOUNTS = 4
@@ -37,19 +39,25 @@ class SagaState(NamedTuple):
     mean: Tree
     samples: jax.Array
 
+    def needs(self) -> Needs:
+        return Needs(the_sample=True)
+
+    def with_derivatives(self, table: jax.Array) -> "SagaState":
+        return self._replace(table=None, derivatives=table)
+
 
 class _Gradients:
     """A table of whole gradients, for any oracle."""
 
     field = "table"
 
-    def __init__(self, oracle: Any, x: Tree) -> None:
+    def __init__(self, oracle: Oracle, x: Tree) -> None:
         self.oracle, self.x = oracle, x
 
     def entries(self, rows: jax.Array) -> Tree:
         return _tree.widen(jax.vmap(lambda row: self.oracle.grad(self.x, row[None]))(rows))
 
-    def gradient(self, entries: Tree, rows: jax.Array, factors: Any) -> Tree:
+    def gradient(self, entries: Tree, rows: jax.Array, factors: Scalar) -> Tree:
         return jax.tree.map(lambda e: jnp.sum(weigh(factors, e), axis=0), entries)
 
     def mean(self, table: Tree) -> Tree:
@@ -61,20 +69,19 @@ class _Derivatives(_Gradients):
 
     field = "derivatives"
 
+    def __init__(self, oracle: Oracle, x: Tree) -> None:
+        self.model, self.x = table_rows(oracle), x
+
     def entries(self, rows: jax.Array) -> Tree:
-        weights = self.oracle._weights
-        derivatives = self.oracle._derivatives(self.x, self.oracle._take(rows))
+        weights = self.model.weights
+        derivatives = self.model.derivatives(self.x, self.model.take(rows))
         return weigh(1 if weights is None else weights[rows], derivatives)
 
-    def gradient(self, entries: Tree, rows: jax.Array, factors: Any) -> Tree:
-        return self.oracle._pull_back(self.x, self.oracle._take(rows)[0], entries, factors)
+    def gradient(self, entries: Tree, rows: jax.Array, factors: Scalar) -> Tree:
+        return self.model.pull_back(self.x, self.model.features.take(rows), entries, factors)
 
     def mean(self, table: Tree) -> Tree:
-        return self.oracle._pull_back(self.x, self.oracle._data[0], table, 1 / self.oracle.size)
-
-
-def has_compact_table(oracle: Any) -> bool:
-    return isinstance(oracle, LinearModel) and oracle._layout is None
+        return self.model.pull_back(self.x, self.model.features, table, 1 / self.model.size)
 
 
 def saga(size: Any) -> optax.GradientTransformationExtraArgs:
@@ -104,15 +111,17 @@ def saga(size: Any) -> optax.GradientTransformationExtraArgs:
 
     def init(params: Tree) -> SagaState:
         mean, table, derivatives = _tree.wide_zeros(params), None, None
-        if problem is not None and has_compact_table(problem):
+        if (model := tabulated(problem)) is not None:
             # Optax's tree_map_params probes with no leaves, and needs to find one here.
-            derivatives = problem._new_table(params) if jax.tree.leaves(params) else jnp.zeros(())
+            derivatives = model.new_table(params) if jax.tree.leaves(params) else jnp.zeros(())
         else:
             _check_fits(rows * sum(x.nbytes for x in jax.tree.leaves(mean)), rows)
             table = jax.tree.map(lambda x: jnp.broadcast_to(x, (rows, *x.shape)), mean)
         return SagaState(jnp.zeros((), jnp.int32), table, derivatives, mean, _counters.new_tally())
 
-    def estimate(g: Tree, state: SagaState, x: Tree, oracle: Any, sample: Any) -> Any:
+    def estimate(
+        g: Tree, state: SagaState, x: Tree, oracle: FiniteOracle, sample: Sample
+    ) -> Stepped[SagaState]:
         if require_finite_sum(oracle) != rows:
             raise ValueError(
                 f"saga was built with `size` {rows}, but the oracle has {oracle.size} rows. "

@@ -1,17 +1,19 @@
 """The SVRG correction, which the universal methods and SCSG share, and its two estimators."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from unigrad import _checks, _counters, _tree
+from unigrad._contract import Stepped
 from unigrad._control import select, when
+from unigrad._needs import Needs
 from unigrad._tree import Scalar, Tree
-from unigrad.estimators._common import batches_in_a_pass, control_variate, estimator
+from unigrad.estimators._common import batches_in_a_pass, control_variate, estimator, table_rows
 from unigrad.oracles._losses import batch_length
-from unigrad.oracles.protocol import require_finite_sum
+from unigrad.oracles.protocol import FiniteOracle, Sample, require_finite_sum
 
 
 class Snapshot(NamedTuple):
@@ -34,24 +36,30 @@ class Snapshot(NamedTuple):
     def empty(cls, params: Tree) -> "Snapshot":
         return cls(_tree.wide_copy(params), _tree.wide_zeros(params), None, _counters.new_tally())
 
-    def moved_if(self, due: jax.Array, oracle: Any, params: Tree) -> "Snapshot":
+    def needs(self) -> Needs:
+        return Needs(the_sample=True)
+
+    def with_derivatives(self, table: jax.Array) -> "Snapshot":
+        return self._replace(derivatives=table)
+
+    def moved_if(self, due: jax.Array, oracle: FiniteOracle, params: Tree) -> "Snapshot":
         """The snapshot at `params`, if `due`."""
 
         def move() -> Snapshot:
             samples = _counters.add(self.samples, require_finite_sum(oracle))
             if self.derivatives is None:
                 return Snapshot(params, oracle.full_grad(params), None, samples)
-            _, grad, derivatives = oracle._full_pass(params)
+            _, grad, derivatives = table_rows(oracle).full_pass(params)
             return Snapshot(params, grad, derivatives, samples)
 
         return when(due, move, self)
 
-    def correct(self, grads: Tree, oracle: Any, sample: Any) -> tuple[Tree, "Snapshot"]:
+    def correct(self, grads: Tree, oracle: FiniteOracle, sample: Sample) -> tuple[Tree, "Snapshot"]:
         """G(x, ξ) = g(x, ξ) − g(x̃, ξ) + ∇f(x̃), from `grads` = g(x, ξ)."""
         if self.derivatives is None:
             old, cost = oracle.grad(self.params, sample), batch_length(sample)
         else:
-            old, cost = oracle._recall(self.params, self.derivatives, sample), 0
+            old, cost = table_rows(oracle).recall(self.params, self.derivatives, sample), 0
         estimate = control_variate(grads, old, self.grad)
         return estimate, self._replace(samples=_counters.add(self.samples, cost))
 
@@ -93,7 +101,9 @@ def svrg(epoch_length: int | None = None) -> optax.GradientTransformationExtraAr
     def init(params: Tree) -> SvrgState:
         return SvrgState(jnp.zeros((), jnp.int32), Snapshot.empty(params))
 
-    def estimate(g: Tree, state: SvrgState, x: Tree, oracle: Any, sample: Any) -> Any:
+    def estimate(
+        g: Tree, state: SvrgState, x: Tree, oracle: FiniteOracle, sample: Sample
+    ) -> Stepped[SvrgState]:
         length = batches_in_a_pass(oracle, sample) if epoch_length is None else epoch_length
         snapshot = state.snapshot.moved_if(state.step == 0, oracle, x)
         better, snapshot = snapshot.correct(g, oracle, sample)
@@ -130,7 +140,9 @@ def lsvrg(
     def init(params: Tree) -> LsvrgState:
         return LsvrgState(jnp.zeros((), bool), jnp.copy(key), Snapshot.empty(params))
 
-    def estimate(g: Tree, state: LsvrgState, x: Tree, oracle: Any, sample: Any) -> Any:
+    def estimate(
+        g: Tree, state: LsvrgState, x: Tree, oracle: FiniteOracle, sample: Sample
+    ) -> Stepped[LsvrgState]:
         default = batch_length(sample) / require_finite_sum(oracle)
         snapshot = state.snapshot.moved_if(~state.started, oracle, x)
         better, snapshot = snapshot.correct(g, oracle, sample)

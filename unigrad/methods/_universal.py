@@ -1,16 +1,18 @@
 """The two moves that every universal method is made of: a proximal step, and the rule's answer."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from unigrad import _checks, _tree, rules
+from unigrad._needs import Ball
 from unigrad._tree import Scalar, Tree, nonzero
 from unigrad.prox._base import Prox, Zero, as_prox
 from unigrad.prox._geometry import Geometry
+from unigrad.prox.protocol import Psi
 from unigrad.rules import Change, Rule, Stepsize
 
 
@@ -35,9 +37,28 @@ class Walk(NamedTuple):
     length: jax.Array
     pull: jax.Array
 
+    def ball(self, psi: Psi) -> Ball:
+        geometry = Geometry(psi, self.metric, self.anchor, self.stepsize.diameter)
+        return Ball(geometry, ~self.stepsize.estimated)
+
     def report(self, a: Scalar = 1) -> dict[str, jax.Array]:
         coefficient, diameter, _ = self.stepsize
         return {"coefficient": coefficient, "step_size": a / coefficient, "diameter": diameter}
+
+
+class Space(Protocol):
+    """The papers' ψ, ‖·‖, ‖·‖* and Prox."""
+
+    @property
+    def prox(self) -> Psi: ...
+
+    def distance(self, x: Tree, y: Tree) -> jax.Array: ...
+
+    def dual_distance(self, g: Tree, h: Tree) -> jax.Array: ...
+
+    def dual_norm(self, g: Tree) -> jax.Array: ...
+
+    def step(self, x: Tree, g: Tree, coefficient: Scalar) -> Tree: ...
 
 
 # The diameter that SGD assumes for a distance r. With the whole 2r, noise alone keeps r growing.
@@ -52,9 +73,9 @@ class Stepper:
     rule is given `stretch`·r for the diameter.
     """
 
-    geometry: Any
+    geometry: Space
     rule: Rule
-    diameter: Scalar
+    diameter: Scalar | None
     ceiling: Scalar = jnp.inf
     stretch: float = 1
 
@@ -66,7 +87,7 @@ class Stepper:
         return Walk(x, None, stepsize, _tree.wide_zeros(x), move, zero, zero + jnp.inf)
 
     def step(
-        self, walk: Walk, v: Tree, g: Tree, a: Scalar = 1, pull: Scalar = None
+        self, walk: Walk, v: Tree, g: Tree, a: Scalar = 1, pull: Scalar | None = None
     ) -> tuple[Tree, Walk]:
         """v₊ = Prox(v, g, M/a). While r is estimated, a gradient of norm `pull` moves at most r."""
         geometry, stepsize = self.geometry, walk.stepsize
@@ -96,7 +117,7 @@ class Stepper:
 
     def change(self, walk: Walk, g: Tree, share: Scalar = 1) -> Change:
         """From the last step's query to the next, which moved a `share` of that step."""
-        curvature = None
+        curvature: Tree = None  # for the AdaGrad rule, which does not look at it
         if walk.move is not None:
             curvature = share * _tree.dot(optax.tree.sub(g, walk.gradient), walk.move)
         return Change(share * walk.length, self.geometry.dual_distance(g, walk.gradient), curvature)
@@ -107,7 +128,7 @@ class Stepper:
         return walk._replace(stepsize=stepsize)
 
     def observe(
-        self, walk: Walk, g: Tree, a: Scalar = 1, total: Scalar = 1, bregman: Scalar = None
+        self, walk: Walk, g: Tree, a: Scalar = 1, total: Scalar = 1, bregman: Scalar | None = None
     ) -> Walk:
         """Moves M, given the gradient after the last step. `bregman` replaces ⟨Δg, Δx⟩."""
         change = self.change(walk, g, a / total)
@@ -125,7 +146,9 @@ class Stepper:
 class Settings:
     """The checked arguments of a universal method."""
 
-    def __init__(self, diameter: Scalar, prox: Any, rule: Any, metric: Tree) -> None:
+    def __init__(
+        self, diameter: Scalar | None, prox: Prox | None, rule: str | Rule, metric: Tree
+    ) -> None:
         if diameter is not None:
             check_diameter(diameter)
         if metric is not None:
@@ -134,20 +157,20 @@ class Settings:
         self._keeps_metric = diameter is not None and metric is not None
         self.prox, self.rule = as_prox(prox), rules.as_rule(rule)
 
-    def stepper(self, anchor: Tree, prox: Prox, stretch: float = 1) -> Stepper:
+    def stepper(self, anchor: Tree, prox: Psi, stretch: float = 1) -> Stepper:
         geometry = Geometry(prox, self.metric, anchor, self.diameter)
         return Stepper(geometry, self.rule, self.diameter, stretch=stretch)
 
     def start(self, x: Tree, a: Scalar = 1, total: Scalar = 1) -> Walk:
         if not jax.tree.leaves(x):  # Optax probes with such trees, which no metric fits
             return (
-                Stepper(None, self.rule, self.diameter)
+                Stepper(Geometry(self.prox), self.rule, self.diameter)
                 .start(x, 1)
                 ._replace(metric=x if self._keeps_metric else None)
             )
-        stepper = self.stepper(x, self.prox)
-        distance = first_distance(stepper.geometry, x) if self.diameter is None else self.diameter
-        walk = stepper.start(x, distance, a, total)
+        geometry = Geometry(self.prox, self.metric)
+        distance = first_distance(geometry, x) if self.diameter is None else self.diameter
+        walk = self.stepper(x, self.prox).start(x, distance, a, total)
         if not self._keeps_metric:
             return walk
         return walk._replace(metric=jax.tree.map(jnp.full_like, x, _tree.spread(self.metric, x)))
@@ -159,9 +182,9 @@ def first_distance(geometry: Geometry, x: Tree) -> jax.Array:
     return _tree.scalar(1e-6 * (unit + geometry.distance(x, _tree.spread(0, x))), x)
 
 
-def late_share(count: jax.Array, bias: int = 8) -> jax.Array:
-    """The newest point's share of a mean in which point k weighs about k^bias."""
-    return (1 + bias) / (count + bias)
+def late_share(count: jax.Array) -> jax.Array:
+    """The newest point's share of a mean in which point k weighs about k⁸."""
+    return 9 / (count + 8)
 
 
 def check_diameter(diameter: Scalar) -> None:

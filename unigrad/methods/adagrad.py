@@ -1,15 +1,16 @@
 """AdaGrad with no ε, its strongly convex form, and AdaLVR."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from unigrad import _checks, _tree
-from unigrad._contract import transformation
+from unigrad._contract import Stepped, transformation
 from unigrad._tree import Scalar, Tree, nonzero
 from unigrad.prox._base import Prox, as_prox, resisting
+from unigrad.prox.protocol import Psi
 
 
 class AdaGradState(NamedTuple):
@@ -69,7 +70,7 @@ def adagrad(
     """
     _checks.positive("learning_rate", learning_rate)
 
-    def step(g: Tree, state: AdaGradState, x: Tree, psi: Prox) -> Any:
+    def step(g: Tree, state: AdaGradState, x: Tree, psi: Psi) -> Stepped[AdaGradState]:
         rate, total = _tree.scalar(learning_rate, x), jnp.hypot(state.total, _tree.norm(g))
         metric = total / rate
         if diagonal:
@@ -106,7 +107,9 @@ def sc_adagrad(
     _checks.positive("strong_convexity", strong_convexity)
     usual = strong_convexity
 
-    def step(g: Tree, state: AdaGradState, x: Tree, psi: Prox, strong_convexity: Scalar) -> Any:
+    def step(
+        g: Tree, state: AdaGradState, x: Tree, psi: Psi, strong_convexity: Scalar
+    ) -> Stepped[AdaGradState]:
         modulus = usual if strong_convexity is None else strong_convexity
         total = state.total + _tree.scalar(modulus, x)
         following = psi.step(x, g, total)

@@ -1,20 +1,22 @@
 """AdaNGD and SC-AdaNGD: Algorithms 2 and 3 of Levy (2017)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from unigrad import _checks, _tree
-from unigrad._contract import transformation
+from unigrad._contract import Stepped, transformation
 from unigrad._control import select, when
+from unigrad._needs import Ball, Needs
 from unigrad._tree import Scalar, Tree, nonzero
 from unigrad.methods._universal import check_diameter
 from unigrad.methods._weights import WeightSum, bounded_ratio
 from unigrad.prox._base import Prox, as_prox, resisting
 from unigrad.prox._geometry import Geometry
 from unigrad.prox._mirrors import Entropy
+from unigrad.prox.protocol import Psi
 
 
 class Output(NamedTuple):
@@ -23,14 +25,16 @@ class Output(NamedTuple):
     average: Tree
     weights: WeightSum
 
-    def added(self, x: Tree, norm: jax.Array, k: Scalar, psi: Prox) -> tuple["Output", Any, Any]:
+    def added(
+        self, x: Tree, norm: jax.Array, k: Scalar, psi: Psi
+    ) -> tuple["Output", jax.Array, jax.Array]:
         """The mean with x, the share of x in it, and the norm that set that share."""
         # A zero gradient has no weight to speak of; it counts like the heaviest so far.
         usable = jnp.where(norm > 0, norm, self.weights.reference)
         weights, share = self.weights.added(usable, k)
         output = Output(_tree.mix(self.average, x, share), weights)
         # Unless ψ is at its least too: then x is the answer.
-        solved = when(norm == 0, lambda: psi._gap(x, _tree.wide_zeros(x)) <= 0, jnp.array(False))
+        solved = when(norm == 0, lambda: psi.gap(x, _tree.wide_zeros(x)) <= 0, jnp.array(False))
         return select(solved & (k > 0), Output(x, self.weights), output), share, usable
 
 
@@ -50,6 +54,12 @@ class AdaNgdState(NamedTuple):
     step_size: jax.Array
     remainder: Tree = None
 
+    def ball(self, psi: Psi) -> Ball:
+        return Ball(Geometry(psi, None, self.anchor, self.diameter), jnp.array(True))
+
+    def needs(self) -> Needs:
+        return Needs(exact_gradients=True)
+
     def solution(self) -> Tree:
         return self.output.average
 
@@ -64,6 +74,9 @@ class ScAdaNgdState(NamedTuple):
     output: Output
     step_size: jax.Array
     remainder: Tree = None
+
+    def needs(self) -> Needs:
+        return Needs(exact_gradients=True)
 
     def solution(self) -> Tree:
         return self.output.average
@@ -109,7 +122,7 @@ def adangd(
         width, zero = _tree.scalar(diameter, x), _tree.scalar(0, x)
         return AdaNgdState(count, x, width, empty, sums, Output(x, empty), zero)
 
-    def step(g: Tree, state: AdaNgdState, x: Tree, psi: Prox) -> Any:
+    def step(g: Tree, state: AdaNgdState, x: Tree, psi: Psi) -> Stepped[AdaNgdState]:
         size = _tree.max_abs(g) if base == "entropy" else _tree.norm(g)
         output, _, norm = state.output.added(x, size, k, psi)
         squares, share = state.squares.added(norm, 2 * (k - 1))  # share = ‖ĝ‖²/Q
@@ -171,7 +184,7 @@ def sc_adangd(
         output = Output(x, WeightSum.empty(x))
         return ScAdaNgdState(jnp.zeros((), jnp.int32), output, _tree.scalar(0, x))
 
-    def step(g: Tree, state: ScAdaNgdState, x: Tree, psi: Prox) -> Any:
+    def step(g: Tree, state: ScAdaNgdState, x: Tree, psi: Psi) -> Stepped[ScAdaNgdState]:
         output, share, _ = state.output.added(x, _tree.norm(g), k, psi)
         coefficient = bounded_ratio(_tree.scalar(strong_convexity, x), share)  # η·ĝ = share·g/H
         count = optax.safe_increment(state.count)

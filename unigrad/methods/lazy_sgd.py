@@ -1,18 +1,21 @@
 """LazySGD and its Adaptive Estimate: Algorithms 4 and 5 of Levy (2017)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from unigrad import _checks, _counters, _tree
-from unigrad._contract import transformation
+from unigrad._contract import Stepped, transformation
 from unigrad._control import compiled_once, select
-from unigrad._tree import Scalar, Tree
+from unigrad._needs import Needs
+from unigrad._tree import Carry, Scalar, Tree
 from unigrad.methods._weights import WeightSum, bounded_ratio
 from unigrad.oracles._sampling import mean_gradient
+from unigrad.oracles.protocol import Oracle
 from unigrad.prox._base import Prox, as_prox
+from unigrad.prox.protocol import Psi
 
 _CHUNK = 32  # a doubling of this many samples or more is drawn this many at a time
 
@@ -29,6 +32,9 @@ class LazySgdState(NamedTuple):
     step_size: jax.Array
     remainder: Tree = None
 
+    def needs(self) -> Needs:
+        return Needs(own_draws=True)
+
     @property
     def samples(self) -> jax.Array:
         return _counters.add(_counters.new_tally(), self.used)
@@ -41,7 +47,7 @@ class LazySgdState(NamedTuple):
 
 
 def adaptive_estimate(
-    oracle: Any, params: Tree, key: jax.Array, *, budget: int, sample_factor: Scalar
+    oracle: Oracle, params: Tree, key: jax.Array, *, budget: int, sample_factor: Scalar
 ) -> tuple[Tree, jax.Array]:
     """Averages 1, 2, 4, … more sampled gradients until their mean stands out of the noise.
 
@@ -76,8 +82,10 @@ def adaptive_estimate(
 
 
 @compiled_once
-def _estimate(oracle: Any, x: Tree, key: jax.Array, limit: jax.Array, sample_factor: Scalar) -> Any:
-    def double(carry: Any) -> Any:
+def _estimate(
+    oracle: Oracle, x: Tree, key: jax.Array, limit: jax.Array, sample_factor: Scalar
+) -> tuple[Tree, jax.Array]:
+    def double(carry: Carry) -> Carry:
         mean, drawn, _ = carry
         more = jnp.minimum(drawn + 1, limit - drawn)  # τ; 2^i is one more than all before it
 
@@ -141,11 +149,13 @@ def lazy_sgd(
         zero = jnp.zeros((), jnp.int32)
         return LazySgdState(zero, key, zero, zero, WeightSum.empty(x), x, _tree.scalar(0, x))
 
-    def step(_: Tree, state: LazySgdState, x: Tree, psi: Prox, oracle: Any, most: Any) -> Any:
+    def step(
+        _: Tree, state: LazySgdState, x: Tree, psi: Psi, oracle: Oracle, most: jax.Array
+    ) -> Stepped[LazySgdState]:
         next_key, draw_key = jax.random.split(state.key)
         left = jnp.minimum(jnp.asarray(budget, jnp.int32) - state.used, most)
         g, n = _estimate(oracle, x, draw_key, left, sample_factor)
-        g = psi._movable(g)
+        g = psi.movable(g)
         # Both weights have the form 1/norm².
         norm = jax.lax.rsqrt(_tree.scalar(jnp.maximum(n, 1), x))
         if weighting == "gradient":

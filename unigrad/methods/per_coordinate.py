@@ -1,17 +1,18 @@
 """`uni_sgd(per_coordinate=True)`: the AdaGrad rule with one sum for each coordinate."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from unigrad import _tree
-from unigrad._contract import transformation
+from unigrad._contract import Stepped, transformation
 from unigrad._tree import Tree, nonzero
 from unigrad.methods._universal import SGD_STRETCH, first_distance, late_share
-from unigrad.prox._base import Prox, resisting
+from unigrad.prox._base import resisting
 from unigrad.prox._geometry import Geometry
+from unigrad.prox.protocol import Psi
 
 
 class PerCoordinateState(NamedTuple):
@@ -35,12 +36,12 @@ class PerCoordinateState(NamedTuple):
         return {"count": self.count, "step_size": step_size, "diameter": self.distance}
 
 
-def per_coordinate_sgd(prox: Prox) -> optax.GradientTransformationExtraArgs:
+def per_coordinate_sgd(prox: Psi) -> optax.GradientTransformationExtraArgs:
     def init(x: Tree) -> PerCoordinateState:
         zeros, distance = _tree.wide_zeros(x), first_distance(Geometry(prox), x)
         return PerCoordinateState(jnp.zeros((), jnp.int32), x, distance, zeros, zeros, x)
 
-    def step(g: Tree, state: PerCoordinateState, x: Tree, psi: Prox) -> Any:
+    def step(g: Tree, state: PerCoordinateState, x: Tree, psi: Psi) -> Stepped[PerCoordinateState]:
         roots = jax.tree.map(jnp.hypot, state.roots, optax.tree.sub(g, state.gradient))
         # From where the parameters are: a later link of a chain may not let them go where asked.
         distance = jnp.maximum(state.distance, Geometry(psi).distance(x, state.anchor))

@@ -1,20 +1,22 @@
 """SCSG and its mirror-proximal form: Algorithms 3.1 and 5.1 of Lei and Jordan (2020)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from unigrad import _checks, _counters, _tree
-from unigrad._contract import MOST_SAMPLES, transformation
+from unigrad._contract import MOST_SAMPLES, Stepped, transformation
 from unigrad._control import select
-from unigrad._tree import Scalar, Tree
+from unigrad._needs import Needs
+from unigrad._tree import Carry, Scalar, Tree
 from unigrad.estimators._common import control_variate
 from unigrad.oracles._sampling import mean_gradient, permuted
-from unigrad.oracles.protocol import size_of
+from unigrad.oracles.protocol import Oracle, size_of
 from unigrad.prox._base import Prox, as_prox
 from unigrad.prox._mirrors import Mirror
+from unigrad.prox.protocol import Psi
 
 
 class ScsgState(NamedTuple):
@@ -27,6 +29,9 @@ class ScsgState(NamedTuple):
     step_size: jax.Array
     samples: jax.Array
     remainder: Tree = None
+
+    def needs(self) -> Needs:
+        return Needs(own_draws=True)
 
     def solution(self) -> None:
         return None  # the guarantee is about the parameters themselves
@@ -94,7 +99,9 @@ def scsg(
         zero, rate = jnp.zeros((), jnp.int32), _tree.scalar(learning_rate, x)
         return ScsgState(zero, key, zero, zero, rate, _counters.new_tally())
 
-    def step(_: Tree, state: ScsgState, start: Tree, psi: Prox, oracle: Any, most: Any) -> Any:
+    def step(
+        _: Tree, state: ScsgState, start: Tree, psi: Psi, oracle: Oracle, most: jax.Array
+    ) -> Stepped[ScsgState]:
         psi, size, j = mirror_map.domain(psi), size_of(oracle), optax.safe_increment(state.count)
         next_key, block_key, length_key, batch_key = jax.random.split(state.key, 4)
         scale = jnp.asarray(growth, float) ** j.astype(float)
@@ -114,7 +121,7 @@ def scsg(
         length = jax.random.exponential(length_key) / jnp.log1p(b / (first_length * scale))
         length = jnp.where(block > 0, jnp.minimum(_whole(length), (most - block) // (2 * b)), 0)
 
-        def inner(k: jax.Array, carry: Any) -> Any:  # lines 7 to 9
+        def inner(k: jax.Array, carry: Carry) -> Carry:  # lines 7 to 9
             x, finite = carry
             sample = oracle.sample(jax.random.fold_in(batch_key, k), b)
             g = control_variate(oracle.grad(x, sample), oracle.grad(start, sample), mean)

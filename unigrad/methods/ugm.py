@@ -1,18 +1,20 @@
 """The deterministic universal methods of Rodomanov, Kavis, Wu, Antonakopoulos and Cevher (2024)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from unigrad import _tree
-from unigrad._contract import transformation
+from unigrad._contract import Stepped, transformation
 from unigrad._control import select
+from unigrad._needs import Needs
 from unigrad._tree import Scalar, Tree
 from unigrad.methods import uni_fast_sgd
 from unigrad.methods._universal import Settings, Stepper, Walk
 from unigrad.prox._base import Prox
+from unigrad.prox.protocol import Psi
 
 
 class LowerModel(NamedTuple):
@@ -32,7 +34,7 @@ class LowerModel(NamedTuple):
     def minimum(self, stepper: Stepper, anchor: Tree) -> jax.Array:
         """Φ* ≤ F*."""
         psi, lowest = stepper.geometry.prox, stepper.geometry.step(anchor, self.slope, 0)
-        return self.value + psi._penalty(anchor) - psi._decrease(anchor, self.slope, lowest)
+        return self.value + psi.penalty(anchor) - psi.decrease(anchor, self.slope, lowest)
 
 
 class UgmState(NamedTuple):
@@ -46,6 +48,9 @@ class UgmState(NamedTuple):
     model: LowerModel
     gap: jax.Array
     remainder: Tree = None
+
+    def needs(self) -> Needs:
+        return Needs(exact_gradients=True)
 
     def solution(self) -> Tree:
         return self.best
@@ -63,6 +68,9 @@ class UfgmState(NamedTuple):
     model: LowerModel
     gap: jax.Array
     remainder: Tree = None
+
+    def needs(self) -> Needs:
+        return Needs(exact_gradients=True)
 
     def solution(self) -> Tree:
         return self.best
@@ -106,7 +114,7 @@ def ugm(
         count, zero, inf = jnp.zeros((), jnp.int32), _tree.scalar(0, x), _tree.scalar(jnp.inf, x)
         return UgmState(count, settings.start(x), zero, x, inf, LowerModel.empty(x), inf)
 
-    def step(g: Tree, state: UgmState, x: Tree, psi: Prox, value: Scalar) -> Any:
+    def step(g: Tree, state: UgmState, x: Tree, psi: Psi, value: Scalar) -> Stepped[UgmState]:
         anchor, value, moved = state.walk.anchor, _tree.scalar(value, x), state.count > 0
         stepper = settings.stepper(anchor, psi)
         bregman = value - state.value - _tree.dot(state.walk.gradient, state.walk.move)
@@ -114,7 +122,7 @@ def ugm(
         following, walk = stepper.step(walk, x, g)  # line 4
         walk = stepper.reach(walk, following)
 
-        objective = value + psi._penalty(x)
+        objective = value + psi.penalty(x)
         better = moved & (objective < state.best_value)  # equation (3.5)
         best, best_value = select(better, (x, objective), (state.best, state.best_value))
         gap = best_value - state.model.minimum(stepper, anchor)
@@ -156,7 +164,7 @@ def ufgm(
         zero, triangle = _tree.scalar(0, x), uni_fast_sgd.start(settings, x)
         return UfgmState(triangle, zero, x, LowerModel.empty(x), zero + jnp.inf)
 
-    def step(g: Tree, state: UfgmState, x: Tree, psi: Prox, value: Scalar) -> Any:
+    def step(g: Tree, state: UfgmState, x: Tree, psi: Psi, value: Scalar) -> Stepped[UfgmState]:
         walk, value = state.triangle.walk, _tree.scalar(value, x)
         share = jnp.divide(*state.triangle.weights())
         bregman = value - state.value - share * _tree.dot(walk.gradient, walk.move)
@@ -166,7 +174,7 @@ def ufgm(
             value=value, model=state.model.joined(value, g, x, walk.anchor, share)
         )
         lowest = state.model.minimum(settings.stepper(walk.anchor, psi), walk.anchor)
-        after_x = state._replace(best=x, gap=value + psi._penalty(x) - lowest)
+        after_x = state._replace(best=x, gap=value + psi.penalty(x) - lowest)
         state = select(state.triangle.at_y, after_y, after_x)._replace(triangle=triangle)
         return following, state, _tree.all_finite((g, value))
 

@@ -1,17 +1,18 @@
 """UniFastSgd: Algorithm 2 of Rodomanov, Jiang and Stich (2024)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from unigrad import _tree
-from unigrad._contract import transformation
+from unigrad._contract import Stepped, transformation
 from unigrad._control import when
 from unigrad._tree import Scalar, Tree
 from unigrad.methods._universal import Settings, Walk
 from unigrad.prox._base import Prox
+from unigrad.prox.protocol import Psi
 from unigrad.rules import Rule
 
 
@@ -44,17 +45,17 @@ def start(settings: Settings, x: Tree) -> UniFastSgdState:
 
 
 def advance(
-    settings: Settings, g: Tree, state: UniFastSgdState, psi: Prox, bregman: Scalar = None
+    settings: Settings, g: Tree, state: UniFastSgdState, psi: Psi, bregman: Scalar | None = None
 ) -> tuple[Tree, UniFastSgdState]:
     """Half an iteration: the next point to query, and the next state."""
     stepper = settings.stepper(state.walk.anchor, psi)
     a, total = state.weights()
 
-    def after_y() -> Any:  # lines 5 and 6
+    def after_y() -> tuple[Tree, UniFastSgdState]:  # lines 5 and 6
         x, v, walk = stepper.triangle(state.walk, state.x, state.v, g, a, total)
         return x, state._replace(at_y=jnp.array(False), walk=walk, x=x, v=v)
 
-    def after_x() -> Any:  # line 7, then line 4 of the next iteration
+    def after_x() -> tuple[Tree, UniFastSgdState]:  # line 7, then line 4 of the next iteration
         walk = stepper.observe(state.walk, g, a, total, bregman)
         count = optax.safe_increment(state.count)
         following = state._replace(count=count, at_y=jnp.array(True), walk=walk)
@@ -93,7 +94,7 @@ def uni_fast_sgd(
     """
     settings = Settings(diameter, prox, rule, metric)
 
-    def step(g: Tree, state: UniFastSgdState, _: Tree, psi: Prox) -> Any:
+    def step(g: Tree, state: UniFastSgdState, _: Tree, psi: Psi) -> Stepped[UniFastSgdState]:
         return *advance(settings, g, state, psi), _tree.all_finite(g)
 
     return transformation(lambda x: start(settings, x), step, settings.prox)

@@ -1,19 +1,21 @@
 """UniFastSvrg: Algorithms 4 and 5 of Rodomanov, Jiang and Stich (2024)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from unigrad import _checks, _tree
-from unigrad._contract import transformation
+from unigrad._contract import Stepped, transformation
 from unigrad._control import select, when
 from unigrad._tree import Scalar, Tree
 from unigrad.estimators._common import batches_in_a_pass
 from unigrad.estimators.svrg import Snapshot
 from unigrad.methods._universal import Settings, Walk
+from unigrad.oracles.protocol import FiniteOracle, Sample
 from unigrad.prox._base import Prox
+from unigrad.prox.protocol import Psi
 from unigrad.rules import Rule
 
 SHORTEST_EPOCH = 9  # Theorem 11 needs N ≥ 9
@@ -91,7 +93,9 @@ def uni_fast_svrg(
         total = _tree.scalar(0, x)
         return UniFastSvrgState(epoch, k, total, settings.start(x), Snapshot.empty(x), x, x)
 
-    def step(g: Tree, state: UniFastSvrgState, x: Tree, psi: Prox, oracle: Any, sample: Any) -> Any:
+    def step(
+        g: Tree, state: UniFastSvrgState, x: Tree, psi: Psi, oracle: FiniteOracle, sample: Sample
+    ) -> Stepped[UniFastSvrgState]:
         stepper, k = settings.stepper(state.walk.anchor, psi), state.step
         length = epoch_length
         if length is None:
@@ -100,7 +104,7 @@ def uni_fast_svrg(
         a, next_total = epoch_weights(total)
         snapshot = state.snapshot.moved_if(k <= 0, oracle, state.snapshot.params)
         g, snapshot = snapshot.correct(g, oracle, sample)
-        g = psi._movable(g)
+        g = psi.movable(g)
         first = stepper.start(x, state.walk.stepsize.diameter, a, next_total).stepsize
         walk = state.walk._replace(stepsize=select(state.total == 0, first, state.walk.stepsize))
         walk = select(k > 0, stepper.observe(walk, g, a, next_total), walk)  # Algorithm 5, line 5
@@ -111,7 +115,9 @@ def uni_fast_svrg(
         average = _tree.mix(state.average, following, 1 / _tree.scalar(k + 1, x))
         result = following, state._replace(step=k + 1, walk=stepped, v=v, average=average)
 
-        def open_epoch(state: UniFastSvrgState, center: Tree) -> Any:  # Algorithm 5, line 1
+        def open_epoch(
+            state: UniFastSvrgState, center: Tree
+        ) -> tuple[Tree, UniFastSvrgState]:  # Algorithm 5, line 1
             state = state._replace(
                 step=jnp.zeros_like(k), snapshot=snapshot._replace(params=center)
             )

@@ -1,18 +1,19 @@
 """UniSgd: Algorithm 1 of Rodomanov, Jiang and Stich (2024)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from unigrad import _tree
-from unigrad._contract import transformation
+from unigrad._contract import Stepped, transformation
 from unigrad._control import select
 from unigrad._tree import Scalar, Tree
 from unigrad.methods._universal import SGD_STRETCH, Settings, Walk, late_share
 from unigrad.methods.per_coordinate import per_coordinate_sgd
 from unigrad.prox._base import Prox
+from unigrad.prox.protocol import Psi
 from unigrad.rules import Rule
 
 
@@ -81,7 +82,7 @@ def uni_sgd(
     def init(x: Tree) -> UniSgdState:
         return UniSgdState(jnp.zeros((), jnp.int32), settings.start(x), x)
 
-    def step(g: Tree, state: UniSgdState, x: Tree, psi: Prox) -> Any:
+    def step(g: Tree, state: UniSgdState, x: Tree, psi: Psi) -> Stepped[UniSgdState]:
         stepper = settings.stepper(state.walk.anchor, psi, SGD_STRETCH if diameter is None else 1)
         walk, change = stepper.reach(state.walk, x), stepper.change(state.walk, g)
         walk = select(state.count > 0, stepper.adapt(walk, change), walk)  # line 4, a step late

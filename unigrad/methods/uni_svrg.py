@@ -1,18 +1,20 @@
 """UniSvrg: Algorithm 3 of Rodomanov, Jiang and Stich (2024)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from unigrad import _tree
-from unigrad._contract import transformation
+from unigrad._contract import Stepped, transformation
 from unigrad._control import select
 from unigrad._tree import Scalar, Tree
 from unigrad.estimators.svrg import Snapshot
 from unigrad.methods._universal import Settings, Walk
+from unigrad.oracles.protocol import FiniteOracle, Sample
 from unigrad.prox._base import Prox
+from unigrad.prox.protocol import Psi
 from unigrad.rules import Rule
 
 _LAST_DOUBLING = 30  # epochs stop growing where their length would overflow an int32
@@ -71,11 +73,13 @@ def uni_svrg(
         zero = jnp.zeros((), jnp.int32)
         return UniSvrgState(zero, zero, settings.start(x), Snapshot.empty(x), x)
 
-    def step(g: Tree, state: UniSvrgState, x: Tree, psi: Prox, oracle: Any, sample: Any) -> Any:
+    def step(
+        g: Tree, state: UniSvrgState, x: Tree, psi: Psi, oracle: FiniteOracle, sample: Sample
+    ) -> Stepped[UniSvrgState]:
         stepper, k = settings.stepper(state.walk.anchor, psi), state.step
         snapshot = state.snapshot.moved_if(k == 0, oracle, state.snapshot.params)
         g, snapshot = snapshot.correct(g, oracle, sample)
-        g = psi._movable(g)
+        g = psi.movable(g)
         walk = select(k > 0, stepper.observe(state.walk, g), state.walk)
 
         following, stepped = stepper.step(walk, x, g)

@@ -7,19 +7,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from unigrad import _checks
-from unigrad._tree import Tree
+from unigrad._tree import Array, Tree
 
 _TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
-def as_array(name: str, value: Any, *, floating: bool = False) -> Any:
+def as_array(name: str, value: object, *, floating: bool = False) -> Array:
     """A finite NumPy or JAX array in a dtype that JAX can hold. `floating` casts integers too."""
     return narrowed(name, read(name, value), floating=floating)
 
 
-def read(name: str, value: Any) -> Any:
+def read(name: str, value: object) -> Array:
     """A real NumPy or JAX array, with all its digits."""
     array = value if isinstance(value, jax.Array) else _from_host(name, value)
     if jnp.iscomplexobj(array):
@@ -70,7 +71,7 @@ def narrowed(name: str, array: Any, *, floating: bool = False) -> Any:
     return array
 
 
-def signed(array: Any) -> Any:
+def signed(array: Array) -> Array:
     """Booleans and unsigned integers as numbers for which -y and 2 * y - 1 mean what they say."""
     if array.dtype != bool and not jnp.issubdtype(array.dtype, jnp.unsignedinteger):
         return array
@@ -80,31 +81,31 @@ def signed(array: Any) -> Any:
     return array.astype(jnp.result_type(float))
 
 
-def _fits(array: Any, dtype: Any) -> bool:
+def _fits(array: Array, dtype: DTypeLike) -> bool:
     if not array.size or np.can_cast(array.dtype, dtype):
         return True
     with jax.ensure_compile_time_eval():
         return np.iinfo(dtype).min <= int(array.min()) and int(array.max()) <= np.iinfo(dtype).max
 
 
-def check_finite(name: str, array: Any) -> None:
+def check_finite(name: str, array: Array) -> None:
     if not _checks.is_concrete(array):
         return
-    xp: Any = np if isinstance(array, np.ndarray) else jnp
+    xp = np if isinstance(array, np.ndarray) else jnp
     with jax.ensure_compile_time_eval():
         if not xp.isfinite(array).all():
             rows = xp.isfinite(xp.atleast_1d(array)).all(axis=tuple(range(1, array.ndim)))
             refuse_row(name, int(xp.argmin(rows)), array.dtype)
 
 
-def refuse_row(name: str, row: int, dtype: Any) -> None:
+def refuse_row(name: str, row: int, dtype: DTypeLike) -> None:
     raise ValueError(
         f"`{name}` has a NaN or an infinity (as {dtype}) in row {row}. Drop the row, fill the "
         "value in, or rescale it."
     )
 
 
-def is_list_of_numbers(node: Any) -> bool:
+def is_list_of_numbers(node: object) -> bool:
     """Whether `node` is an array written as a list, rather than a pytree of arrays."""
     if not isinstance(node, list):
         return False
@@ -113,7 +114,7 @@ def is_list_of_numbers(node: Any) -> bool:
     return isinstance(node, list) or np.isscalar(node)
 
 
-def each_array(convert: Callable[[str, Any], Any], name: str, data: Tree) -> Tree:
+def each_array(convert: Callable[[str, Tree], Array], name: str, data: Tree) -> Tree:
     """`convert(its name, array)` for each array in `data`."""
     return jax.tree.map_with_path(
         lambda path, leaf: convert(name + jax.tree_util.keystr(path), leaf),
@@ -137,11 +138,11 @@ def count_rows(shapes: dict[str, tuple[int, ...]]) -> int:
     return size
 
 
-def as_weights(weights: Any, size: int) -> Any:
+def as_weights(given: object, size: int) -> Array | None:
     """Weights scaled to a mean of 1, or None."""
-    if weights is None:
+    if given is None:
         return None
-    weights = as_array("weights", weights, floating=True)
+    weights = as_array("weights", given, floating=True)
     if weights.shape != (size,):
         raise ValueError(
             f"`weights` has shape {weights.shape}. Pass one weight a row, of shape ({size},)."
@@ -154,7 +155,7 @@ def as_weights(weights: Any, size: int) -> Any:
         return weights / weights.mean()
 
 
-def counted_rows(weights: Any) -> np.ndarray | None:
+def counted_rows(weights: Array | None) -> np.ndarray | None:
     """Which rows have weight. None if all do, or if that cannot be known here."""
     if not is_readable(weights):
         return None
@@ -162,7 +163,7 @@ def counted_rows(weights: Any) -> np.ndarray | None:
     return None if counted.all() else counted
 
 
-def is_readable(array: Any) -> bool:
+def is_readable(array: Array | None) -> bool:
     """Whether this process can see the numbers in `array`."""
     if isinstance(array, jax.Array):
         return _checks.is_concrete(array) and array.is_fully_addressable

@@ -2,10 +2,10 @@
 
 import dataclasses
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from unigrad import _tree
 from unigrad._capture.cache import outline
@@ -14,10 +14,10 @@ from unigrad._capture.traced import Traced
 from unigrad._tree import Tree
 from unigrad.oracles import _probing
 
-LossFunction = Callable[[Any, Any], jax.Array]
+LossFunction = Callable[[Tree, Tree], jax.Array]
 
 
-def pinned(name: str, fn: Any) -> Pinned:
+def pinned(name: str, fn: object) -> Pinned:
     if not callable(fn):
         raise TypeError(f"`{name}` must be a function, got {type(fn).__name__}. Pass it first.")
     return Pinned(fn)
@@ -74,7 +74,7 @@ class Loss:
     """
 
     fn: LossFunction
-    examples: list[Any] | None = dataclasses.field(default=None, compare=False)
+    examples: list[np.ndarray | None] | None = dataclasses.field(default=None, compare=False)
     vet: Callable[[_probing.Findings], None] | None = None
     _traces: dict[Hashable, TracedLoss] = dataclasses.field(default_factory=dict, compare=False)
 
@@ -88,7 +88,7 @@ class Loss:
             self._traces[key] = TracedLoss(found.fn, found.is_mean, found.ties_rows)
         return self._traces[key]
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Loss, (self.fn, self.examples, self.vet)  # a trace cannot be pickled
 
 
@@ -96,5 +96,5 @@ def _shapes(tree: Tree, skip: int) -> Tree:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x)[skip:], _dtype(x)), tree)
 
 
-def _dtype(leaf: Any) -> Any:
+def _dtype(leaf: Tree) -> np.dtype:
     return leaf.dtype if isinstance(leaf, jax.Array) else jnp.result_type(leaf)

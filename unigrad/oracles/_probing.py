@@ -2,16 +2,18 @@
 
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 
 from unigrad._capture.cache import call_compiled
 from unigrad._capture.fingerprint import equations
 from unigrad._capture.traced import Traced, trace
-from unigrad._tree import Tree
+from unigrad._compiler import options_for
+from unigrad._tree import Array, Tree
 from unigrad.oracles._arrays import is_readable
 
 _LENGTH = 37  # of a trial's batch, unless another axis has it
@@ -19,6 +21,8 @@ AS_A_FUNCTION = (
     "For a loss that needs all its rows at once, pass minimize a plain function of the "
     "parameters, such as lambda w: loss(X @ w, y).mean()."
 )
+
+Examples = list[np.ndarray | None] | None  # a few real rows of each leaf of a batch
 
 
 class Findings(NamedTuple):
@@ -37,7 +41,7 @@ class Findings(NamedTuple):
     real: tuple[Tree, np.ndarray] | None
 
 
-def examples(data: Tree, counted: np.ndarray | None) -> list[Any]:
+def examples(data: Tree, counted: np.ndarray | None) -> list[np.ndarray | None]:
     """Some rows of each leaf, among them its extremes, so that a rare class is there."""
     leaves = jax.tree.leaves(data)
     if not all(map(is_readable, leaves)):
@@ -50,12 +54,12 @@ def examples(data: Tree, counted: np.ndarray | None) -> list[Any]:
     return [_fetched(x, chosen) for x in leaves]
 
 
-def _has_few_columns(array: Any) -> bool:
+def _has_few_columns(array: Array) -> bool:
     """As labels, masks and weights have."""
     return 0 < array.size <= 4 * len(array)
 
 
-def _fetched(array: Any, rows: np.ndarray) -> np.ndarray:
+def _fetched(array: Array, rows: np.ndarray) -> np.ndarray:
     """Without gathering a large array from its devices."""
     if isinstance(array, np.ndarray) or _has_few_columns(array):
         return np.asarray(array)[rows]
@@ -64,7 +68,7 @@ def _fetched(array: Any, rows: np.ndarray) -> np.ndarray:
         return np.asarray(shard[rows % len(shard)])
 
 
-def probe(loss: Callable[..., Any], params: Tree, row: Tree, real: list[Any] | None) -> Findings:
+def probe(loss: Callable[..., Tree], params: Tree, row: Tree, real: Examples) -> Findings:
     """Traces `loss` for these shapes. Refuses what is neither one value a row nor their mean."""
     program, length, is_mean = _checked_program(loss, params, row)
     fn = Traced.of(loss, program, length)
@@ -82,7 +86,9 @@ def probe(loss: Callable[..., Any], params: Tree, row: Tree, real: list[Any] | N
     return Findings(fn, is_mean, ties_rows, seen)
 
 
-def _checked_program(loss: Callable[..., Any], params: Tree, row: Tree) -> tuple[Any, int, bool]:
+def _checked_program(
+    loss: Callable[..., Tree], params: Tree, row: Tree
+) -> tuple[ClosedJaxpr, int, bool]:
     """The program for a batch of some length; that length; and whether it returns a mean."""
     taken = {n for leaf in jax.tree.leaves((params, row)) for n in leaf.shape}
     lengths = (n for n in itertools.count(_LENGTH, 4) if n not in taken)
@@ -107,11 +113,13 @@ def _checked_program(loss: Callable[..., Any], params: Tree, row: Tree) -> tuple
     return program, length, out.shape == ()
 
 
-def _trials(fn: Traced, params: Tree, row: Tree, length: int, real: Any) -> Iterator[Any]:
+def _trials(
+    fn: Traced, params: Tree, row: Tree, length: int, real: Examples
+) -> Iterator[tuple[str, Tree, np.ndarray, np.ndarray]]:
     """Yields the kind of a batch, the batch, its loss, and the loss of each of its rows alone."""
     random = np.random.default_rng(0)
 
-    def made_up(shape: tuple[int, ...], dtype: Any, scale: float = 1) -> Any:
+    def made_up(shape: tuple[int, ...], dtype: np.dtype, scale: float = 1) -> Array:
         if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
             return jnp.zeros(shape, dtype)
         if jnp.issubdtype(dtype, jnp.floating):  # within the domain of most losses
@@ -135,10 +143,13 @@ def _trials(fn: Traced, params: Tree, row: Tree, length: int, real: Any) -> Iter
                 lambda x: made_up(x.shape, x.dtype) if isinstance(x, jax.core.Tracer) else x, fn
             )
             try:
-                outcome = jax.device_get(call_compiled(_together_and_alone, known, point, batch))
+                args, options = (known, point, batch), options_for(batch, point)
+                together, alone = jax.device_get(
+                    call_compiled(_together_and_alone, *args, options=options)
+                )
             except Exception:  # it needs its caller's devices, or fails on made-up numbers
                 return
-        yield kind, batch, *outcome
+        yield kind, batch, together, alone
 
 
 def _together_and_alone(fn: Traced, params: Tree, batch: Tree) -> tuple[jax.Array, jax.Array]:

@@ -1,311 +1,222 @@
-"""What `FiniteSum` and `LinearModel` share: weighted rows, on one device or many."""
+"""Weighted rows, on one device or many: what is inside a `FiniteSum` or a `LinearModel`."""
 
-import copy
+import abc
+import dataclasses
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax.sharding import PartitionSpec
 
-from unigrad import _checks, _tree
-from unigrad._capture.cache import call_compiled
-from unigrad._control import is_tracing
-from unigrad._tree import Tree
+from unigrad import _tree
+from unigrad._tree import Scalar, Tree
+from unigrad._xla import take_rows
 from unigrad.oracles._losses import Loss, TracedLoss
-from unigrad.oracles._matrices import take_rows
 from unigrad.oracles._sampling import Draw, resampled, scramble, stratified
-from unigrad.oracles._sharding import Layout, distribute, find_layout
+from unigrad.oracles._sharding import Layout
+
+T = TypeVar("T")
+Reduce = Callable[[Tree, tuple[str, ...]], Tree]  # over devices, as `jax.lax.psum` is
 
 
-class RowOracle:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Rows(abc.ABC):
     """f(x) = Σ wᵢ·lossᵢ(x) / Σ wᵢ.
 
-    Public methods run on all devices. Private ones see one device's rows, and `_total` is
-    the only place where devices talk.
+    The methods see one device's rows, so they run within `on_shards`. `total` is the only place
+    where devices talk. `factors` multiply the rows' losses: one number, or one a row.
+
+    Attributes:
+        data: A pytree with one entry a row.
+        weights: Their mean is 1; padding has 0.
+        size: The rows on all devices, without padding.
+        is_shard: Whether this is within `on_shards`.
+        lost_a_column: Whether rounding has made a constant of one.
     """
 
-    _loss: Loss | TracedLoss
-    _data: Tree
-    _weights: jax.Array | None  # their mean is 1; padding has 0
-    _size: int
-    _layout: Layout | None
-    _is_shard: bool = False
-    _lost_a_column: bool  # to rounding, which made a constant of it
+    data: Tree
+    weights: jax.Array | None
+    loss: Loss | TracedLoss
+    size: int = dataclasses.field(metadata={"static": True})
+    layout: Layout | None = dataclasses.field(metadata={"static": True})
+    is_shard: bool = dataclasses.field(metadata={"static": True})
+    lost_a_column: bool = dataclasses.field(metadata={"static": True})
 
-    # The pytree's children, which are split over devices by rows or are the same on all.
-    _BY_ROW = ("_data", "_weights")
-    _SHARED: tuple[str, ...] = ("_loss",)
-    _STATIC: tuple[str, ...] = ("_size", "_layout", "_is_shard", "_lost_a_column")
+    # What a kind of rows defines.
 
-    def _store(self, loss: Loss, data: Tree, size: int, weights: Any, mesh: Any) -> None:
-        layout = find_layout(data, mesh)
-        if layout is not None and weights is None and size % layout.shards:
-            weights = np.ones(size, jnp.result_type(float))
-        with jax.ensure_compile_time_eval():
-            if layout is None:
-                data, weights = jax.tree.map(_on_device, (data, weights))
-            else:
-                data = jax.tree.map(lambda x: distribute(x, layout), data)
-                weights = jax.tree.map(lambda w: distribute(w, layout, "constant"), weights)
-        self._loss, self._data, self._weights = loss, data, weights
-        self._size, self._layout = size, layout
+    @abc.abstractmethod
+    def traced_loss(self, params: Tree) -> TracedLoss:
+        """The loss, for parameters of these shapes."""
 
-    def tree_flatten(self) -> tuple[Any, Any]:
-        children = [getattr(self, name) for name in (*self._BY_ROW, *self._SHARED)]
-        return children, tuple(getattr(self, name) for name in self._STATIC)
+    @abc.abstractmethod
+    def row_losses(self, params: Tree, batch: Tree) -> jax.Array:
+        """One loss a row."""
 
-    @classmethod
-    def tree_unflatten(cls, static: Any, children: Any) -> Self:
-        self = object.__new__(cls)
-        names = *cls._BY_ROW, *cls._SHARED, *cls._STATIC
-        vars(self).update(zip(names, (*children, *static), strict=True))
-        return self
+    @abc.abstractmethod
+    def loss_sum(self, params: Tree, batch: Tree, factors: Scalar) -> jax.Array:
+        """Σ factors·losses."""
 
-    def _with(self, **fields: Any) -> Self:
-        changed = copy.copy(self)
-        vars(changed).update(fields)
-        return changed
+    @abc.abstractmethod
+    def sums(self, params: Tree, batch: Tree, factors: Scalar) -> tuple[jax.Array, Tree, Tree]:
+        """`loss_sum`, its gradient, and what is worth keeping of each row, or None."""
 
-    def _traced(self, params: Tree) -> Self:
-        """This problem with its loss traced, so that a program can be keyed by what it computes."""
-        return self._with(_loss=self._traced_loss(params))
+    @abc.abstractmethod
+    def chunk_rows(self, params: Tree) -> int:
+        """The rows that a pass takes at a time."""
 
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}(size={self.size})"
+    def take(self, rows: jax.Array) -> Tree:
+        return jax.tree.map(lambda x: take_rows(x, rows), self.data)
 
-    @property
-    def size(self) -> int:
-        """The number of rows."""
-        return self._size
+    def slice(self, start: jax.Array | int, length: int) -> Tree:
+        return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, length), self.data)
 
-    def sample(self, key: jax.Array, size: int) -> jax.Array:
-        """`size` row indices, uniform and with replacement. Weights enter through `grad`."""
-        _checks.count("size", size, static=True)
-        return jax.random.randint(key, (int(size),), 0, self.size, jnp.int32)
-
-    def value(self, params: Tree, sample: Any) -> jax.Array:
-        """The mean loss on the rows in `sample`, each times its weight over the mean weight."""
-        return _on_all_rows(type(self)._value, self, _as_floats(params), self._checked(sample))
-
-    def grad(self, params: Tree, sample: Any) -> Tree:
-        """The gradient of `value`."""
-        return _on_all_rows(type(self)._grad, self, _as_floats(params), self._checked(sample))
-
-    def full_value(self, params: Tree) -> jax.Array:
-        """f(params), on all rows."""
-        return _on_all_rows(type(self)._full_value, self, _as_floats(params))
-
-    def full_grad(self, params: Tree) -> Tree:
-        """∇f(params), on all rows, a chunk at a time."""
-        return self._full_value_and_grad(params)[1]
-
-    def _full_value_and_grad(self, params: Tree) -> tuple[jax.Array, Tree]:
-        params = _as_floats(params)
-        value, grad = _on_all_rows(_value_and_grad, self, params)
-        return value, _tree.cast_like(grad, params)
-
-    # What a subclass defines. `factors` multiply the rows' losses: one number, or one a row.
-
-    def _traced_loss(self, params: Tree) -> TracedLoss:
-        raise NotImplementedError
-
-    def _row_losses(self, params: Tree, batch: Tree) -> jax.Array:
-        raise NotImplementedError
-
-    def _loss_sum(self, params: Tree, batch: Tree, factors: Any) -> jax.Array:
-        raise NotImplementedError
-
-    def _sums(self, params: Tree, batch: Tree, factors: Any) -> tuple[jax.Array, Tree, Any]:
-        """`_loss_sum`, its gradient, and what is worth keeping of each row, or None."""
-        raise NotImplementedError
-
-    def _chunk_rows(self, params: Tree) -> int:
-        raise NotImplementedError
+    def traced(self, params: Tree) -> Self:
+        """With the loss traced, so that a program can be keyed by what it computes."""
+        return dataclasses.replace(self, loss=self.traced_loss(params))
 
     # Devices.
 
-    def _on_shards(self, fn: Callable[..., Any], *args: Any, specs: Any = None) -> Any:
+    def on_shards(self, fn: Callable[..., T], *args: Tree, specs: Tree = None) -> T:
         """`fn(shard, *args)` on every device. `specs` is (in, out) if not all are replicated."""
-        if self._layout is None or self._is_shard:
+        if self.layout is None or self.is_shard:
             return fn(self, *args)
-
-        def local(shard: Self, args: Any) -> Any:
-            return fn(shard._with(_is_shard=True), *args)
-
-        own = dict.fromkeys(self._BY_ROW, self._layout.spec)
-        own |= dict.fromkeys(self._SHARED, PartitionSpec())
-        in_specs, out_specs = specs or (PartitionSpec(), PartitionSpec())
+        same: Tree = PartitionSpec()
+        by_row: Tree = self.layout.spec
+        shared = jax.tree.map(lambda _: same, self)
+        in_specs, out_specs = specs or (same, same)
         return jax.shard_map(
-            local,
-            mesh=self._layout.mesh,
-            in_specs=(self._with(**own), in_specs),
+            lambda shard, args: fn(dataclasses.replace(shard, is_shard=True), *args),
+            mesh=self.layout.mesh,
+            in_specs=(dataclasses.replace(shared, data=by_row, weights=by_row), in_specs),
             out_specs=out_specs,
             check_vma=False,
         )(self, args)
 
-    def _total(self, tree: Tree, reduce: Any = jax.lax.psum) -> Tree:
-        return tree if self._layout is None else reduce(tree, self._layout.axes)
+    def total(self, tree: T, reduce: Reduce = jax.lax.psum) -> T:
+        return tree if self.layout is None else reduce(tree, self.layout.axes)
 
     @property
-    def _shards(self) -> int:
-        return 1 if self._layout is None else self._layout.shards
+    def shards(self) -> int:
+        return 1 if self.layout is None else self.layout.shards
 
     @property
-    def _rows(self) -> int:
+    def local_size(self) -> int:
         """The rows on each device, padding included."""
-        return -(-self.size // self._shards)
+        return -(-self.size // self.shards)
 
     @property
-    def _shard_index(self) -> Any:
-        return 0 if self._layout is None else jax.lax.axis_index(self._layout.axes)
+    def _shard_index(self) -> jax.Array | int:
+        return 0 if self.layout is None else jax.lax.axis_index(self.layout.axes)
 
     # Samples.
 
-    def _checked(self, sample: Any) -> Any:
-        if isinstance(sample, Draw):
-            return sample
-        rows = sample if isinstance(sample, jax.Array) else np.asarray(sample)
-        if rows.ndim > 1 or rows.size == 0 or not jnp.issubdtype(rows.dtype, jnp.integer):
-            raise ValueError(
-                f"`sample` must be a vector of row indices, got {rows.dtype}{list(rows.shape)}. "
-                "Draw it with problem.sample(key, batch_size)."
-            )
-        if _checks.is_concrete(rows):
-            _checks.in_range("sample", rows, 0, self.size, closed="low")
-        return jnp.atleast_1d(rows)
-
-    def _locate(self, sample: Any) -> Draw:
+    def locate(self, sample: jax.Array | Draw) -> Draw:
         """The part of a sample that this device holds."""
         if isinstance(sample, Draw):
             return sample
-        rows, factors = sample, 1 / sample.shape[0]
-        if self._layout is not None:
-            rows = sample - self._shard_index * self._rows
-            factors = jnp.where((rows >= 0) & (rows < self._rows), factors, 0)
-            rows = jnp.clip(rows, 0, self._rows - 1)
-        return Draw(rows, factors if self._weights is None else factors * self._weights[rows])
+        rows = sample
+        factors: Scalar = 1 / sample.shape[0]
+        if self.layout is not None:
+            rows = sample - self._shard_index * self.local_size
+            factors = jnp.where((rows >= 0) & (rows < self.local_size), factors, 0)
+            rows = jnp.clip(rows, 0, self.local_size - 1)
+        return Draw(rows, factors if self.weights is None else factors * self.weights[rows])
 
-    def _draws(self, salt: jax.Array, count: int, urn: Draw | None = None) -> Callable[[Any], Draw]:
+    def draws(
+        self, salt: jax.Array, count: int, urn: Draw | None = None
+    ) -> Callable[[jax.Array | int], Draw]:
         """Stratified batches of about `count` rows, which each device draws from its own.
 
         Rows come from `urn`, by default in proportion to their weights.
         """
-        count = -(-count // self._shards)
+        count = -(-count // self.shards)
         salt = scramble(self._shard_index, salt)
-        if urn is None and self._weights is not None:
-            urn = self._urn(salt, self._weights)
-        places, share = stratified(salt, self._rows, count), self._rows / (count * self.size)
+        if urn is None and self.weights is not None:
+            urn = self.urn(salt, self.weights)
+        places = stratified(salt, self.local_size, count)
+        share = self.local_size / (count * self.size)
         if urn is None:
             return lambda step: Draw(places(step), share)
+        rows, factors = urn.rows, jnp.asarray(urn.factors)
         return lambda step: Draw(
-            take_rows(urn.rows, places(step)), share * take_rows(urn.factors, places(step))
+            take_rows(rows, places(step)), share * take_rows(factors, places(step))
         )
 
-    def _urn(self, salt: jax.Array, chances: jax.Array) -> Draw:
+    def urn(self, salt: jax.Array, chances: jax.Array) -> Draw:
         """As many tickets as rows, shared out by `chances`, with the factors that undo the bias."""
         rows = resampled(salt, chances)
-        weights = 1 if self._weights is None else self._weights[rows]
+        weights = 1 if self.weights is None else self.weights[rows]
         odds = jnp.where(chances[rows] > 0, jnp.mean(chances) / chances[rows], 0)
         return Draw(rows, (weights * odds).astype(chances.dtype))
 
-    @property
-    def _factors(self) -> Any:
-        """Each row's share of f."""
-        return (1 if self._weights is None else self._weights) / self.size
+    def value(self, params: Tree, sample: jax.Array | Draw) -> jax.Array:
+        rows, factors = self.locate(sample)
+        return self.total(self.loss_sum(params, self.take(rows), factors))
 
-    def _take(self, rows: jax.Array) -> Tree:
-        return jax.tree.map(lambda x: take_rows(x, rows), self._data)
-
-    def _value(self, params: Tree, sample: Any) -> jax.Array:
-        rows, factors = self._locate(sample)
-        return self._total(self._loss_sum(params, self._take(rows), factors))
-
-    def _grad(self, params: Tree, sample: Any) -> Tree:
-        rows, factors = self._locate(sample)
-        grad = self._sums(params, self._take(rows), factors)[1]
-        return _tree.cast_like(self._total(grad), params)
+    def grad(self, params: Tree, sample: jax.Array | Draw) -> Tree:
+        rows, factors = self.locate(sample)
+        grad = self.sums(params, self.take(rows), factors)[1]
+        return _tree.cast_like(self.total(grad), params)
 
     # Whole passes.
 
-    def _slice(self, start: Any, length: int) -> Tree:
-        return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, length), self._data)
+    @property
+    def factors(self) -> Scalar:
+        """Each row's share of f."""
+        return (1 if self.weights is None else self.weights) / self.size
 
-    def _fold(
-        self, params: Tree, visit: Callable[[Tree, Any], Any], factors: Any = None
-    ) -> tuple[Any, Any]:
+    def fold(
+        self, params: Tree, visit: Callable[..., tuple[Tree, Tree]], factors: Tree = None
+    ) -> tuple[Tree, Tree]:
         """Adds up and stacks the two results of `visit(batch, factors)` over chunks of rows.
 
         The default `factors` are the rows' shares of f.
         """
-        factors = self._factors if factors is None else factors
-        length = self._chunk_rows(params)
+        factors = self.factors if factors is None else factors
+        length = self.chunk_rows(params)
 
-        def chunk(start: Any, length: int) -> Any:
+        def chunk(start: jax.Array | int, length: int) -> tuple[Tree, Tree]:
             own = factors
             if jnp.ndim(factors):
                 own = jax.lax.dynamic_slice_in_dim(factors, start, length)
-            batch = self._data if length == self._rows else self._slice(start, length)
+            batch = self.data if length == self.local_size else self.slice(start, length)
             summand, kept = visit(batch, own)
             return _tree.widen(summand), kept
 
-        def add(sums: Any, start: jax.Array) -> Any:
+        def add(sums: Tree, start: jax.Array) -> tuple[Tree, Tree]:
             summand, kept = chunk(start, length)
             return optax.tree.add(sums, summand), kept
 
-        whole = (self._rows - 1) // length * length
-        sums, last = chunk(whole, self._rows - whole)
+        whole = (self.local_size - 1) // length * length
+        sums, last = chunk(whole, self.local_size - whole)
         if whole:
             sums, kept = jax.lax.scan(add, sums, jnp.arange(0, whole, length))
             last = jax.tree.map(lambda a, b: jnp.concat([jax.lax.collapse(a, 0, 2), b]), kept, last)
-        return self._total(sums), last
+        return self.total(sums), last
 
-    def _full_value(self, params: Tree) -> jax.Array:
-        return self._fold(params, lambda *chunk: (self._loss_sum(params, *chunk), None))[0]
+    def full_value(self, params: Tree) -> jax.Array:
+        return self.fold(params, lambda *chunk: (self.loss_sum(params, *chunk), None))[0]
 
-    def _full_pass(self, params: Tree) -> tuple[jax.Array, Tree, Any]:
-        def visit(batch: Tree, factors: Any) -> Any:
-            value, grad, kept = self._sums(params, batch, factors)
+    def full_pass(self, params: Tree) -> tuple[jax.Array, Tree, Tree]:
+        """f, ∇f, and what is kept of each row."""
+
+        def visit(batch: Tree, factors: Scalar) -> tuple[Tree, Tree]:
+            value, grad, kept = self.sums(params, batch, factors)
             return (value, grad), kept
 
-        (value, grad), kept = self._fold(params, visit)
+        (value, grad), kept = self.fold(params, visit)
         return value, grad, kept
 
-
-def _on_all_rows(fn: Callable[..., Any], oracle: RowOracle, params: Tree, *args: Any) -> Any:
-    args = oracle._traced(params), jax.tree_util.Partial(fn), params, *args
-    return _on_shards(*args) if is_tracing(args) else call_compiled(_on_shards, *args)
+    def full_grad(self, params: Tree) -> Tree:
+        return _tree.cast_like(self.full_pass(params)[1], params)
 
 
-def _on_shards(oracle: RowOracle, fn: Callable[..., Any], *args: Any) -> Any:
-    return oracle._on_shards(fn, *args)
-
-
-def _value_and_grad(shard: RowOracle, params: Tree) -> Any:
-    return shard._full_pass(params)[:2]
-
-
-def weigh(factors: Any, values: jax.Array) -> jax.Array:
+def weigh(factors: Scalar, values: jax.Array) -> jax.Array:
     """Each row of `values` times its factor. A zero factor hides even an infinite row."""
     factors = jnp.asarray(factors, values.dtype)
     if factors.ndim == 0:
         return factors * values
     factors = jnp.expand_dims(factors, range(1, values.ndim))
     return jnp.where(factors == 0, 0, factors * values)
-
-
-def _on_device(array: Any) -> jax.Array:
-    if isinstance(array, jax.Array):
-        return array
-    placed = jax.device_put(array).block_until_ready()
-    if placed.unsafe_buffer_pointer() == array.ctypes.data:
-        # On a CPU it may share the user's memory, and a later change there would reach the problem.
-        placed = jax.device_put(array.copy()).block_until_ready()
-    return placed
-
-
-def _as_floats(params: Tree) -> Tree:
-    _checks.real_params(params)
-    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, 1.0)), params)

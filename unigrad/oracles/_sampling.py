@@ -1,13 +1,13 @@
 """Drawing rows without sorting all of them, and averaging over a traced number of draws."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
-from unigrad._tree import Tree
+from unigrad._tree import Carry, Scalar, Tree
 from unigrad._xla import owners, running_sum
 
 _FEISTEL_ROUNDS = 8
@@ -17,10 +17,10 @@ class Draw(NamedTuple):
     """Rows of this device, and the factor on each that makes their sum estimate the mean."""
 
     rows: jax.Array
-    factors: Any  # one for each row, or one for all
+    factors: Scalar  # one for each row, or one for all
 
 
-def scramble(word: Any, salt: Any) -> jax.Array:
+def scramble(word: jax.Array | int, salt: jax.Array) -> jax.Array:
     """A hash of 32-bit words, far cheaper to compile and to run than a PRNG call."""
     x = jnp.asarray(word).astype(jnp.uint32) * jnp.uint32(0x9E3779B1) + jnp.uint32(salt)
     x = (x ^ (x >> 16)) * jnp.uint32(0x85EBCA6B)
@@ -38,7 +38,7 @@ def permuted(key: jax.Array, positions: jax.Array, size: int) -> jax.Array:
     salts = jax.random.bits(key, (_FEISTEL_ROUNDS,), jnp.uint32)
 
     def shuffle(x: jax.Array) -> jax.Array:
-        def round_(i: Any, halves: Any) -> Any:
+        def round_(i: jax.Array, halves: Carry) -> Carry:
             left, right = halves
             return right, left ^ (scramble(right, salts[i]) & mask)
 
@@ -50,7 +50,7 @@ def permuted(key: jax.Array, positions: jax.Array, size: int) -> jax.Array:
     return jax.lax.while_loop(lambda x: jnp.any(x >= size), walk, start).astype(jnp.int32)
 
 
-def stratified(salt: jax.Array, size: int, count: int) -> Callable[[Any], jax.Array]:
+def stratified(salt: jax.Array, size: int, count: int) -> Callable[[jax.Array | int], jax.Array]:
     """Batches of `count` rows, one from each stretch of the data, so that order does not matter.
 
     Each row is equally likely in each batch, and `size // count` batches in a row repeat none.
@@ -60,7 +60,7 @@ def stratified(salt: jax.Array, size: int, count: int) -> Callable[[Any], jax.Ar
     offset = (scramble(count, salt) % size).astype(jnp.int32)
     phases = (scramble(strata, salt) % stride).astype(jnp.int32)
 
-    def batch(step: Any) -> jax.Array:
+    def batch(step: jax.Array | int) -> jax.Array:
         within = phases + jnp.asarray(step % stride, jnp.int32)
         rows = offset + strata * stride + jnp.where(within < stride, within, within - stride)
         return jnp.where(rows < size, rows, rows - size)

@@ -2,24 +2,27 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax
 
 from unigrad import _checks
 from unigrad._capture.traced import Traced, Unkeyed, trace
 from unigrad._tree import Tree
-from unigrad.oracles._losses import Loss, LossFunction, pinned
+from unigrad.oracles._losses import Loss, LossFunction, TracedLoss, pinned
+from unigrad.oracles.protocol import Sample
 
 _TRIAL_SIZE = 37  # a length of batch that no other axis is likely to have
+
+Sampler = Callable[[jax.Array, int], Sample]
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Sampler:
-    fn: Callable[[jax.Array, int], Any]
+    fn: Sampler
 
-    def __call__(self, key: jax.Array, size: int) -> Any:
+    def __call__(self, key: jax.Array, size: int) -> Sample:
         return self.fn(key, size)
 
 
@@ -46,31 +49,24 @@ class Expectation:
     """
 
     loss: LossFunction = dataclasses.field(compare=False)
-    sampler: Callable[[jax.Array, int], Any] = dataclasses.field(compare=False)
-    _loss: Any = dataclasses.field(init=False, repr=False)
-    _sampler: Any = dataclasses.field(init=False, repr=False)
+    sampler: Sampler = dataclasses.field(compare=False)
+    _loss: Loss | TracedLoss = dataclasses.field(init=False, repr=False)
+    _sampler: _Sampler | Traced = dataclasses.field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         vars(self)["_loss"] = Loss(pinned("loss", self.loss))
         vars(self)["_sampler"] = _Sampler(pinned("sampler", self.sampler))
 
-    def tree_flatten(self) -> tuple[Any, Any]:
+    def tree_flatten(self) -> tuple[Tree, Unkeyed[tuple[LossFunction, Sampler]]]:
         return (self._loss, self._sampler), Unkeyed((self.loss, self.sampler))
 
     @classmethod
-    def tree_unflatten(cls, static: Any, children: Any) -> Self:
+    def tree_unflatten(cls, static: Unkeyed[tuple[LossFunction, Sampler]], children: Tree) -> Self:
         self, names = object.__new__(cls), ("loss", "sampler", "_loss", "_sampler")
         vars(self).update(zip(names, (*static.value, *children), strict=True))
         return self
 
-    def _traced(self, params: Tree) -> Self:
-        """This problem with its functions traced, as in `RowOracle`."""
-        key = jax.eval_shape(lambda: jax.random.PRNGKey(0))
-        program, batch = trace(lambda key: self.sample(key, _TRIAL_SIZE), key)
-        children = self._loss.traced(params, batch), Traced.of(self._sampler, program, _TRIAL_SIZE)
-        return self.tree_unflatten(self.tree_flatten()[1], children)
-
-    def sample(self, key: jax.Array, size: int) -> Any:
+    def sample(self, key: jax.Array, size: int) -> Sample:
         """A batch of `size` examples."""
         _checks.count("size", size, static=True)
         batch = self._sampler(key, size=size)
@@ -82,10 +78,19 @@ class Expectation:
             )
         return batch
 
-    def value(self, params: Tree, sample: Any) -> jax.Array:
+    def value(self, params: Tree, sample: Sample) -> jax.Array:
         """The mean loss on a batch."""
         return self._loss.traced(params, sample).mean(params, sample)
 
-    def grad(self, params: Tree, sample: Any) -> Tree:
+    def grad(self, params: Tree, sample: Sample) -> Tree:
         """The gradient of `value`."""
         return jax.grad(self.value)(params, sample)
+
+
+def traced(problem: Expectation, params: Tree) -> Expectation:
+    """`problem` with its functions traced, so that a program can be keyed by what they compute."""
+    (loss, sampler), static = problem.tree_flatten()
+    key = jax.eval_shape(lambda: jax.random.PRNGKey(0))
+    program, batch = trace(lambda key: problem.sample(key, _TRIAL_SIZE), key)
+    children = loss.traced(params, batch), Traced.of(sampler, program, _TRIAL_SIZE)
+    return problem.tree_unflatten(static, children)

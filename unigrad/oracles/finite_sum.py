@@ -1,16 +1,21 @@
 """The mean of any loss over the rows of any data."""
 
-from typing import Any
+import dataclasses
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 
-from unigrad._tree import Tree
+from unigrad._tree import Scalar, Tree
+from unigrad._xla import take_rows
 from unigrad.oracles import _arrays, _probing
 from unigrad.oracles._losses import Loss, LossFunction, TracedLoss, batch_length, pinned
-from unigrad.oracles._matrices import take_rows
-from unigrad.oracles._origin import loses_a_column
-from unigrad.oracles._rows import RowOracle, weigh
+from unigrad.oracles._row_oracle import RowOracle
+from unigrad.oracles._rows import Rows, weigh
+from unigrad.oracles._sharding import place
+from unigrad.oracles.features.origin import loses_a_column
+
+_CHUNK_ROWS = 1024  # for a pass, so that a network's activations do not grow with the data
 
 
 @jax.tree_util.register_pytree_node_class
@@ -35,21 +40,26 @@ class FiniteSum(RowOracle):
     """
 
     def __init__(
-        self, loss: LossFunction, data: Tree, *, weights: Any = None, mesh: Any = None
+        self, loss: LossFunction, data: Tree, *, weights: object = None, mesh: Mesh | None = None
     ) -> None:
         fn, exact = pinned("loss", loss), _arrays.each_array(_arrays.read, "data", data)
         data = _arrays.each_array(_arrays.narrowed, "data", exact)
         leaves = jax.tree.leaves_with_path(data)
         size = _arrays.count_rows({"data" + jax.tree_util.keystr(at): x.shape for at, x in leaves})
-        weights = _arrays.as_weights(weights, size)
-        examples = _probing.examples(data, _arrays.counted_rows(weights))
-        self._lost_a_column = any(map(loses_a_column, *map(jax.tree.leaves, (exact, data))))
-        self._store(Loss(fn, examples), data, size, weights, mesh)
+        scaled = _arrays.as_weights(weights, size)
+        examples = _probing.examples(data, _arrays.counted_rows(scaled))
+        lost_a_column = any(map(loses_a_column, *map(jax.tree.leaves, (exact, data))))
+        data, placed, layout = place(data, scaled, size, mesh)
+        self._rows = _SumRows(data, placed, Loss(fn, examples), size, layout, False, lost_a_column)
 
-    def _traced_loss(self, params: Tree) -> TracedLoss:
-        loss = self._loss.traced(params, self._data)
-        is_weighted = loss.is_mean and self._weights is not None
-        if loss.ties_rows and (is_weighted or self._layout is not None):
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class _SumRows(Rows):
+    def traced_loss(self, params: Tree) -> TracedLoss:
+        loss = self.loss.traced(params, self.data)
+        is_weighted = loss.is_mean and self.weights is not None
+        if loss.ties_rows and (is_weighted or self.layout is not None):
             raise ValueError(
                 "`loss` is not a mean over independent rows, so they cannot be given `weights` or "
                 "be split over a `mesh`. Leave those out, or return each row's own loss and "
@@ -57,24 +67,25 @@ class FiniteSum(RowOracle):
             )
         return loss
 
-    def _row_losses(self, params: Tree, batch: Tree) -> jax.Array:
-        return self._traced_loss(params).rows(params, batch)
+    def row_losses(self, params: Tree, batch: Tree) -> jax.Array:
+        return self.traced_loss(params).rows(params, batch)
 
-    def _loss_sum(self, params: Tree, batch: Tree, factors: Any) -> jax.Array:
-        loss = self._traced_loss(params)
+    def loss_sum(self, params: Tree, batch: Tree, factors: Scalar) -> jax.Array:
+        loss = self.traced_loss(params)
         if jnp.ndim(factors) == 0:
             return weigh(factors * batch_length(batch), loss.mean(params, batch))
+        factors = jnp.asarray(factors)
         if not loss.ties_rows:
             # Zero times an overflowed gradient is NaN, so a row that counts stands in for the rest.
             rows = jnp.where(factors == 0, jnp.argmax(factors), jnp.arange(len(factors)))
             batch = jax.tree.map(lambda x: take_rows(x, rows), batch)
         return jnp.sum(weigh(factors, loss.rows(params, batch)))
 
-    def _sums(self, params: Tree, batch: Tree, factors: Any) -> tuple[jax.Array, Tree, None]:
-        value, grad = jax.value_and_grad(self._loss_sum)(params, batch, factors)
+    def sums(self, params: Tree, batch: Tree, factors: Scalar) -> tuple[jax.Array, Tree, None]:
+        value, grad = jax.value_and_grad(self.loss_sum)(params, batch, factors)
         if jnp.ndim(factors):
             grad = jax.tree.map(lambda g: jnp.where(jnp.all(factors == 0), 0, g), grad)
         return value, grad, None
 
-    def _chunk_rows(self, params: Tree) -> int:
-        return self._rows if self._traced_loss(params).ties_rows else 1024
+    def chunk_rows(self, params: Tree) -> int:
+        return self.local_size if self.traced_loss(params).ties_rows else _CHUNK_ROWS

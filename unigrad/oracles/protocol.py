@@ -1,10 +1,12 @@
 """What a method may ask of a problem."""
 
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, TypeAlias, TypeGuard, runtime_checkable
 
 import jax
 
 from unigrad._tree import Tree
+
+Sample: TypeAlias = Tree  # whatever an oracle's `sample` returns
 
 
 @runtime_checkable
@@ -26,21 +28,39 @@ class Oracle(Protocol):
         True
     """
 
-    def sample(self, key: jax.Array, size: int) -> Any:
+    def sample(self, key: jax.Array, size: int) -> Sample:
         """The randomness for `size` independent examples."""
 
-    def grad(self, params: Tree, sample: Any) -> Tree:
+    def grad(self, params: Tree, sample: Sample) -> Tree:
         """The mean gradient on a sample: an unbiased estimate of ∇f."""
 
-    def value(self, params: Tree, sample: Any) -> jax.Array:
+    def value(self, params: Tree, sample: Sample) -> jax.Array:
         """The mean loss on a sample: an unbiased estimate of f."""
 
 
-def size_of(oracle: Any) -> int | None:
+class FiniteOracle(Oracle, Protocol):
+    """An oracle with all three of the optional parts."""
+
+    @property
+    def size(self) -> int:
+        """The number of rows."""
+
+    def full_value(self, params: Tree) -> jax.Array:
+        """f, on all rows."""
+
+    def full_grad(self, params: Tree) -> Tree:
+        """∇f, on all rows."""
+
+
+def size_of(oracle: object) -> int | None:
     return getattr(oracle, "size", None)
 
 
-def require_finite_sum(oracle: Any) -> int:
+def is_finite_sum(oracle: object) -> TypeGuard[FiniteOracle]:
+    return bool(size_of(oracle)) and hasattr(oracle, "full_grad") and hasattr(oracle, "full_value")
+
+
+def require_finite_sum(oracle: object) -> int:
     """The number of rows, which variance reduction cannot do without."""
     size = size_of(oracle)
     if size is None or not hasattr(oracle, "full_grad"):

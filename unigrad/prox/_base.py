@@ -1,15 +1,17 @@
-"""What every ψ can do."""
+"""The public face of every ψ, and what their steps share."""
 
 import dataclasses
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
-import optax
+import numpy as np
 
 from unigrad import _tree
 from unigrad._control import compiled_once
 from unigrad._tree import Scalar, Tree
+from unigrad._xla import quotient
+from unigrad.prox.protocol import Psi, flags
 
 
 class Prox:
@@ -31,7 +33,8 @@ class Prox:
         x = _tree.widen(params)
         eps = max((float(jnp.finfo(d).eps) for d in _float_dtypes(params)), default=0.0)
         slack = max(2 * eps, 64 * float(jnp.finfo(_tree.wide_dtype(x)).eps))
-        return jnp.where(self._contains(x, slack), self._penalty(x), jnp.inf)
+        psi = as_prox(self)
+        return jnp.where(psi.contains(x, slack), psi.penalty(x), jnp.inf)
 
     @compiled_once
     def step(self, params: Tree, grads: Tree, coefficient: Scalar, metric: Tree = None) -> Tree:
@@ -43,88 +46,24 @@ class Prox:
         x = _tree.widen(params)
         unit = _tree.spread(1 if metric is None else metric, x)
         curvature = jax.tree.map(lambda b: jnp.asarray(coefficient, b.dtype) * b, unit)
-        return self._solve(x, _tree.cast_like(grads, x), curvature) if jax.tree.leaves(x) else x
+        if not jax.tree.leaves(x):
+            return x
+        return as_prox(self).solve(x, _tree.cast_like(grads, x), curvature)
 
     def diameter(self, params: Tree, metric: Tree = None) -> jax.Array:
         """An upper bound on the distance between two points of the domain; may be infinite."""
         x = _tree.widen(params)
-        return self._diameter(x, _tree.spread(1 if metric is None else metric, x))
-
-    def _solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
-        """Minimises ⟨g, y⟩ + ψ(y) + Σ h·(y − x)²/2. A leaf of h ≥ 0 may be one number."""
-        raise NotImplementedError
-
-    def _move(self, x: Tree, way: Tree, g: Tree, h: Tree) -> Tree:
-        """`_solve` from x + way, less x. An entrywise ψ does it without rounding to x's digits."""
-        return optax.tree.sub(self._solve(optax.tree.add(x, way), g, h), x)
-
-    def _rounded(self, x: Tree) -> Tree:
-        """The part of x that `_move` rounds to."""
-        return x
-
-    def _arrive(self, x: Tree, way: Tree) -> Tree:
-        """x + way, for a way from `_move`."""
-        return optax.tree.add(x, way)
-
-    def _penalty(self, x: Tree) -> jax.Array:
-        """ψ(x) for x in the domain."""
-        return _tree.scalar(0, x)
-
-    def _change(self, x: Tree, y: Tree) -> jax.Array:
-        """ψ(y) − ψ(x) within the domain."""
-        return self._penalty(y) - self._penalty(x)
-
-    def _contains(self, x: Tree, slack: float) -> jax.Array:
-        return jnp.array(True)
-
-    def _project(self, x: Tree) -> Tree:
-        """The nearest point of the domain."""
-        return x
-
-    def _diameter(self, x: Tree, metric: Tree) -> jax.Array:
-        return _tree.scalar(jnp.inf, x)
-
-    def _ridge_weights(self, x: Tree) -> Tree | None:
-        """λ if ψ(x) is Σ λ·x²/2, else None."""
-        return None
-
-    def _flat(self, x: Tree) -> tuple[Tree, Tree]:
-        """Which entries ψ lets grow without end at no cost, and which it lets fall."""
-        return flags(x, False), flags(x, False)
-
-    def _takes_any_metric(self) -> bool:
-        """Whether a step in an uneven metric costs about as much as a Euclidean one."""
-        return True
-
-    def _movable(self, tree: Tree) -> Tree:
-        """`tree` with zeros for frozen leaves, whose gradients should not set step sizes."""
-        return tree
-
-    def _decrease(self, x: Tree, g: Tree, y: Tree) -> jax.Array:
-        """How far ⟨g, ·⟩ + ψ falls from x to y; infinite if y is."""
-        fall = -_tree.dot(g, optax.tree.sub(y, x)) - self._change(x, y)
-        return jnp.where(jnp.isnan(fall), jnp.inf, fall)
-
-    def _gap(self, x: Tree, g: Tree) -> jax.Array:
-        """The most that ⟨g, ·⟩ + ψ can fall from x. It bounds F(x) − F* when g = ∇f(x)."""
-        return self._decrease(x, g, self.step(x, g, 0))
+        return as_prox(self).span(x, _tree.spread(1 if metric is None else metric, x))
 
 
-def flags(x: Tree, values: Tree) -> Tree:
-    """One flag for each entry of x, from one for all or a tree of them."""
-    values = jax.tree.broadcast(values, x)
-    return jax.tree.map(lambda flag, leaf: jnp.broadcast_to(flag, jnp.shape(leaf)), values, x)
-
-
-def _float_dtypes(tree: Tree) -> list[Any]:
+def _float_dtypes(tree: Tree) -> list[np.dtype]:
     dtypes = map(jnp.result_type, jax.tree.leaves(tree))
     return [d for d in dtypes if jnp.issubdtype(d, jnp.floating)]
 
 
 def descend(x: jax.Array, g: jax.Array, h: jax.Array) -> jax.Array:
     """x − g/h, where a zero g does not move even if h is zero."""
-    # XLA repeats a product wherever it is needed, but stores a quotient.
-    return x - jnp.where(g == 0, 0, g * (1 / h) if jnp.ndim(h) == 0 else g / h)
+    return x - jnp.where(g == 0, 0, quotient(g, h))
 
 
 def resisting(h: Tree, g: Tree, reach: Scalar) -> Tree:
@@ -139,26 +78,26 @@ def resisting(h: Tree, g: Tree, reach: Scalar) -> Tree:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Zero(Prox):
+class Zero(Prox, Psi):
     """ψ = 0, which `prox=None` stands for."""
 
-    def _solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
+    def solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
         return jax.tree.map(descend, x, g, h)
 
-    def _move(self, x: Tree, way: Tree, g: Tree, h: Tree) -> Tree:
-        return self._solve(way, g, h)
+    def move(self, x: Tree, way: Tree, g: Tree, h: Tree) -> Tree:
+        return self.solve(way, g, h)
 
-    def _rounded(self, x: Tree) -> Tree:
+    def rounded(self, x: Tree) -> Tree:
         return _tree.wide_zeros(x)
 
-    def _ridge_weights(self, x: Tree) -> Tree:
+    def ridge_weights(self, x: Tree) -> Tree:
         return _tree.spread(0, x)
 
-    def _flat(self, x: Tree) -> tuple[Tree, Tree]:
+    def flat(self, x: Tree) -> tuple[Tree, Tree]:
         return flags(x, True), flags(x, True)
 
 
-def as_prox(prox: Any, name: str = "prox") -> Prox:
+def as_prox(prox: object, name: str = "prox") -> Psi:
     if prox is None:
         return Zero()
     if not isinstance(prox, Prox):
@@ -166,4 +105,4 @@ def as_prox(prox: Any, name: str = "prox") -> Prox:
             f"`{name}` must be None or come from unigrad.prox, such as prox.l1(0.1), got "
             f"{prox!r}. Wrap a projection function in prox.from_projection."
         )
-    return prox
+    return cast(Psi, prox)

@@ -9,8 +9,9 @@ import optax
 from unigrad import _tree
 from unigrad._control import when
 from unigrad._tree import Scalar, Tree, nonzero
-from unigrad.prox._base import Prox, Zero, descend
+from unigrad.prox._base import Zero, descend
 from unigrad.prox._roots import last_nonpositive
+from unigrad.prox.protocol import Psi
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,10 +26,10 @@ class Geometry:
         diameter: That ball's diameter; None for no ball.
     """
 
-    prox: Prox
+    prox: Psi
     metric: Tree = None
     center: Tree = None
-    diameter: Scalar = None
+    diameter: Scalar | None = None
 
     def _diagonal(self, x: Tree) -> Tree:
         return _tree.spread(1 if self.metric is None else self.metric, x)
@@ -61,7 +62,7 @@ class Geometry:
         """Minimises ⟨g, y⟩ + ψ(y) + Σ h·(y − x)²/2, for one h ≥ 0 an entry."""
         if not jax.tree.leaves(x):
             return x
-        free = self.prox._solve(x, g, h)
+        free = self.prox.solve(x, g, h)
         if self.diameter is None:
             return free
         radius = _tree.scalar(self.diameter / 2, x)
@@ -71,7 +72,7 @@ class Geometry:
 
             def point(softness: jax.Array) -> Tree:  # the ball's multiplier is 1 / softness
                 stiffer = _tree.add_scaled(h, 1 / softness, self._diagonal(x))
-                return self.prox._solve(self.center, pull, stiffer)
+                return self.prox.solve(self.center, pull, stiffer)
 
             def excess(softness: jax.Array) -> jax.Array:
                 return self.distance(point(softness), self.center) / radius - 1

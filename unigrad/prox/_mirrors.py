@@ -8,9 +8,10 @@ from jax.flatten_util import ravel_pytree
 
 from unigrad import _checks, _tree
 from unigrad._tree import Scalar, Tree, nonzero
-from unigrad.prox._base import Prox, Zero
+from unigrad.prox._base import Zero
 from unigrad.prox._penalties import ElasticNet
 from unigrad.prox._sets import Simplex
+from unigrad.prox.protocol import Psi
 
 
 @jax.tree_util.register_dataclass
@@ -18,11 +19,11 @@ from unigrad.prox._sets import Simplex
 class Mirror:
     """The Euclidean map, and the base of the others."""
 
-    def domain(self, prox: Prox) -> Prox:
+    def domain(self, prox: Psi) -> Psi:
         """The ψ that this map works with when asked for `prox`; refuses the ones it cannot."""
         return prox
 
-    def step(self, prox: Prox, x: Tree, g: Tree, rate: Scalar) -> Tree:
+    def step(self, prox: Psi, x: Tree, g: Tree, rate: Scalar) -> Tree:
         """Minimises ⟨g, y⟩ + ψ(y) + B_w(y, x) / rate."""
         return prox.step(x, g, 1 / rate)
 
@@ -30,12 +31,12 @@ class Mirror:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Entropy(Mirror):
-    def domain(self, prox: Prox) -> Prox:
+    def domain(self, prox: Psi) -> Psi:
         if not isinstance(prox, Zero | Simplex):
             raise ValueError("Entropy steps stay on the simplex: pass `prox` as prox.simplex().")
         return Simplex()
 
-    def step(self, prox: Prox, x: Tree, g: Tree, rate: Scalar) -> Tree:
+    def step(self, prox: Psi, x: Tree, g: Tree, rate: Scalar) -> Tree:
         point, unravel = ravel_pytree(x)
         # An entry that has rounded to zero must be able to come back.
         logits = jnp.log(jnp.maximum(point, jnp.finfo(point.dtype).tiny))
@@ -47,7 +48,7 @@ class Entropy(Mirror):
 class PNorm(Mirror):
     p: Scalar
 
-    def domain(self, prox: Prox) -> Prox:
+    def domain(self, prox: Psi) -> Psi:
         if not (isinstance(prox, Zero) or isinstance(prox, ElasticNet) and prox.ridge is None):
             raise ValueError(
                 "The p-norm `mirror` takes `prox` as None or prox.l1. Use the Euclidean mirror "
@@ -55,7 +56,7 @@ class PNorm(Mirror):
             )
         return prox
 
-    def step(self, prox: Prox, x: Tree, g: Tree, rate: Scalar) -> Tree:
+    def step(self, prox: Psi, x: Tree, g: Tree, rate: Scalar) -> Tree:
         # ∇w keeps signs and zeros, so the lasso's threshold can be applied to the dual point.
         dual = prox.step(_link(x, self.p), g, 1 / rate)
         return _link(dual, self.p / (self.p - 1))

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 
 from unigrad import _checks, _tree
 from unigrad._tree import Scalar, Tree, nonzero
-from unigrad.prox._base import Prox, descend, flags
+from unigrad.prox._base import Prox, descend
 from unigrad.prox._roots import unit_norm_root
+from unigrad.prox.protocol import Psi, flags
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class ElasticNet(Prox):
+class ElasticNet(Prox, Psi):
     """Σ l1·|x| + ridge·x²/2, where a weight of None is known to be absent."""
 
     l1: Tree
@@ -22,7 +23,7 @@ class ElasticNet(Prox):
     def _weights(self, x: Tree) -> tuple[Tree, ...]:
         return tuple(_tree.spread(0 if w is None else w, x) for w in (self.l1, self.ridge))
 
-    def _solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
+    def solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
         def solve(x: Tree, g: Tree, h: Tree, l1: Tree, ridge: Tree) -> jax.Array:
             g, h = g + ridge * x, h + ridge
             if self.l1 is None:
@@ -32,20 +33,20 @@ class ElasticNet(Prox):
 
         return jax.tree.map(solve, x, g, h, *self._weights(x))
 
-    def _move(self, x: Tree, way: Tree, g: Tree, h: Tree) -> Tree:
+    def move(self, x: Tree, way: Tree, g: Tree, h: Tree) -> Tree:
         def move(x: Tree, way: Tree, g: Tree, h: Tree, l1: Tree, ridge: Tree) -> jax.Array:
             g, h = g + ridge * x + ridge * way, h + ridge
             return jnp.clip(-x, descend(way, g + l1, h), descend(way, g - l1, h))
 
         return jax.tree.map(move, x, way, g, h, *self._weights(x))
 
-    def _rounded(self, x: Tree) -> Tree:
+    def rounded(self, x: Tree) -> Tree:
         return _tree.wide_zeros(x)
 
-    def _penalty(self, x: Tree) -> jax.Array:
-        return self._change(_tree.wide_zeros(x), x)
+    def penalty(self, x: Tree) -> jax.Array:
+        return self.change(_tree.wide_zeros(x), x)
 
-    def _change(self, x: Tree, y: Tree) -> jax.Array:
+    def change(self, x: Tree, y: Tree) -> jax.Array:
         # Entry by entry, so that a small change of a large penalty keeps its digits.
         (l1, ridge), change = self._weights(x), _tree.scalar(0, x)
         if self.l1 is not None:
@@ -54,17 +55,17 @@ class ElasticNet(Prox):
             change += _tree.dot(ridge, jax.tree.map(lambda x, y: (y - x) * (y + x) / 2, x, y))
         return change
 
-    def _ridge_weights(self, x: Tree) -> Tree | None:
+    def ridge_weights(self, x: Tree) -> Tree | None:
         return self._weights(x)[1] if self.l1 is None else None
 
-    def _flat(self, x: Tree) -> tuple[Tree, Tree]:
+    def flat(self, x: Tree) -> tuple[Tree, Tree]:
         free = flags(x, jax.tree.map(lambda l1, ridge: l1 + ridge == 0, *self._weights(x)))
         return free, free
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class GroupLasso(Prox):
+class GroupLasso(Prox, Psi):
     weight: Scalar
     axis: int | tuple[int, ...] = dataclasses.field(metadata={"static": True})
 
@@ -79,7 +80,7 @@ class GroupLasso(Prox):
             )
         return found
 
-    def _solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
+    def solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
         def solve(x: Tree, g: Tree, h: Tree, axes: tuple[int, ...]) -> jax.Array:
             weight = jnp.asarray(self.weight, x.dtype)
             p = h * x - g
@@ -96,11 +97,11 @@ class GroupLasso(Prox):
         leaves = zip(*map(jax.tree.leaves, (x, g, h)), self._axes(x), strict=True)
         return jax.tree.unflatten(jax.tree.structure(x), [solve(*leaf) for leaf in leaves])
 
-    def _penalty(self, x: Tree) -> jax.Array:
+    def penalty(self, x: Tree) -> jax.Array:
         lengths = list(map(_lengths, jax.tree.leaves(x), self._axes(x)))
         return _tree.scalar(self.weight, x) * _tree.total(lengths)
 
-    def _flat(self, x: Tree) -> tuple[Tree, Tree]:
+    def flat(self, x: Tree) -> tuple[Tree, Tree]:
         return flags(x, self.weight == 0), flags(x, self.weight == 0)
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +10,21 @@ import jax.numpy as jnp
 from unigrad import _tree
 from unigrad._tree import Tree
 from unigrad.prox._base import Prox, as_prox
+from unigrad.prox.protocol import Psi
+
+T = TypeVar("T")
 
 
-def _is_part(node: Any) -> bool:
+def _is_part(node: object) -> bool:
     return node is None or isinstance(node, Prox)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class PerLeaf(Prox):
+class PerLeaf(Prox, Psi):
     parts: Tree
 
-    def _each(self, fn: Callable[..., Any], *trees: Tree) -> list[Any]:
+    def _each(self, fn: Callable[..., T], *trees: Tree) -> list[T]:
         """`fn(part, *subtrees)` for each part."""
         parts, structure = (
             jax.tree.leaves(self.parts, _is_part),
@@ -39,58 +42,58 @@ class PerLeaf(Prox):
     def _join(self, subtrees: list[Tree]) -> Tree:
         return jax.tree.unflatten(jax.tree.structure(self.parts, is_leaf=_is_part), subtrees)
 
-    def _solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
-        return self._join(self._each(lambda part, *trees: part._solve(*trees), x, g, h))
+    def solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
+        return self._join(self._each(lambda part, *trees: part.solve(*trees), x, g, h))
 
-    def _move(self, x: Tree, way: Tree, g: Tree, h: Tree) -> Tree:
-        return self._join(self._each(lambda part, *trees: part._move(*trees), x, way, g, h))
+    def move(self, x: Tree, way: Tree, g: Tree, h: Tree) -> Tree:
+        return self._join(self._each(lambda part, *trees: part.move(*trees), x, way, g, h))
 
-    def _rounded(self, x: Tree) -> Tree:
-        return self._join(self._each(lambda part, x: part._rounded(x), x))
+    def rounded(self, x: Tree) -> Tree:
+        return self._join(self._each(lambda part, x: part.rounded(x), x))
 
-    def _arrive(self, x: Tree, way: Tree) -> Tree:
-        return self._join(self._each(lambda part, x, way: part._arrive(x, way), x, way))
+    def arrive(self, x: Tree, way: Tree) -> Tree:
+        return self._join(self._each(lambda part, x, way: part.arrive(x, way), x, way))
 
-    def _project(self, x: Tree) -> Tree:
-        return self._join(self._each(lambda part, x: part._project(x), x))
+    def project(self, x: Tree) -> Tree:
+        return self._join(self._each(lambda part, x: part.project(x), x))
 
-    def _penalty(self, x: Tree) -> jax.Array:
-        return _tree.total(self._each(lambda part, x: part._penalty(x), x))
+    def penalty(self, x: Tree) -> jax.Array:
+        return _tree.total(self._each(lambda part, x: part.penalty(x), x))
 
-    def _change(self, x: Tree, y: Tree) -> jax.Array:
-        return _tree.total(self._each(lambda part, x, y: part._change(x, y), x, y))
+    def change(self, x: Tree, y: Tree) -> jax.Array:
+        return _tree.total(self._each(lambda part, x, y: part.change(x, y), x, y))
 
-    def _contains(self, x: Tree, slack: float) -> jax.Array:
-        return jnp.all(jnp.array(self._each(lambda part, x: part._contains(x, slack), x)))
+    def contains(self, x: Tree, slack: float) -> jax.Array:
+        return jnp.all(jnp.array(self._each(lambda part, x: part.contains(x, slack), x)))
 
-    def _diameter(self, x: Tree, metric: Tree) -> jax.Array:
-        return jnp.sqrt(_tree.total(self._each(lambda p, x, b: p._diameter(x, b) ** 2, x, metric)))
+    def span(self, x: Tree, metric: Tree) -> jax.Array:
+        return jnp.sqrt(_tree.total(self._each(lambda p, x, b: p.span(x, b) ** 2, x, metric)))
 
-    def _ridge_weights(self, x: Tree) -> Tree | None:
-        weights = self._each(lambda part, x: part._ridge_weights(x), x)
+    def ridge_weights(self, x: Tree) -> Tree | None:
+        weights = self._each(lambda part, x: part.ridge_weights(x), x)
         return None if any(w is None for w in weights) else self._join(weights)
 
-    def _flat(self, x: Tree) -> tuple[Tree, Tree]:
-        sides = self._each(lambda part, x: part._flat(x), x)
+    def flat(self, x: Tree) -> tuple[Tree, Tree]:
+        sides = self._each(lambda part, x: part.flat(x), x)
         return self._join([up for up, _ in sides]), self._join([down for _, down in sides])
 
-    def _takes_any_metric(self) -> bool:
-        return all(part._takes_any_metric() for part in jax.tree.leaves(self.parts, _is_part))
+    def takes_any_metric(self) -> bool:
+        return all(part.takes_any_metric() for part in jax.tree.leaves(self.parts, _is_part))
 
-    def _movable(self, tree: Tree) -> Tree:
-        return self._join(self._each(lambda part, subtree: part._movable(subtree), tree))
+    def movable(self, tree: Tree) -> Tree:
+        return self._join(self._each(lambda part, subtree: part.movable(subtree), tree))
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Frozen(Prox):
-    def _solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
+class Frozen(Prox, Psi):
+    def solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
         return x
 
-    def _diameter(self, x: Tree, metric: Tree) -> jax.Array:
+    def span(self, x: Tree, metric: Tree) -> jax.Array:
         return _tree.scalar(0, x)
 
-    def _movable(self, tree: Tree) -> Tree:
+    def movable(self, tree: Tree) -> Tree:
         return jax.tree.map(jnp.zeros_like, tree)
 
 

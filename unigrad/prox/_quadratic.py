@@ -1,14 +1,13 @@
 """Steps in a metric that ψ has no formula for, by accelerated steps in one that it has."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from unigrad import _tree
-from unigrad._tree import Scalar, Tree
+from unigrad._tree import Carry, Scalar, Tree
 
 
 def minimise_quadratic(
@@ -40,7 +39,7 @@ def minimise_quadratic(
     def inner(a: Tree, b: Tree) -> jax.Array:
         return _tree.dot(optax.tree.mul(weights, a), b)
 
-    def iterate(carry: Any) -> Any:
+    def iterate(carry: Carry) -> Carry:
         y, ahead, age, _, iteration = carry
         new = step(ahead, slope(ahead))
         move, correction = optax.tree.sub(new, y), optax.tree.sub(new, ahead)

@@ -1,22 +1,23 @@
 """The one-dimensional equations behind the steps that have no closed form."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from unigrad._tree import nonzero
+from unigrad._tree import Carry, nonzero
 
 
-def unit_norm_root(p: jax.Array, base: jax.Array, slope: jax.Array, axis: Any) -> jax.Array:
+def unit_norm_root(
+    p: jax.Array, base: jax.Array, slope: jax.Array, axis: tuple[int, ...] | None
+) -> jax.Array:
     """The least t ≥ 0 with ‖p / (base + t·slope)‖ ≤ 1 along `axis`.
 
     The reciprocal of that norm is concave in t, so Newton's method climbs to the root.
     """
     eps = jnp.finfo(p.dtype).eps
 
-    def newton(carry: Any) -> Any:
+    def newton(carry: Carry) -> Carry:
         t, _, iteration = carry
         divisor = nonzero(base + t * slope)
         squares = (p / divisor) ** 2
@@ -46,7 +47,7 @@ def water_fill(p: jax.Array, h: jax.Array, mass: jax.Array, ties: jax.Array) -> 
         level = (jnp.sum(jnp.where(active, p * give, 0)) - mass) / nonzero(width)
         return jnp.where(width > 0, level, -jnp.inf)
 
-    def drop_submerged(carry: Any) -> Any:
+    def drop_submerged(carry: Carry) -> Carry:
         active, _ = carry
         remaining = active & (p >= level_of(active))
         return remaining, jnp.any(remaining != active)
@@ -68,7 +69,7 @@ def last_nonpositive(excess: Callable[[jax.Array], jax.Array], guess: jax.Array)
     """
     eps = jnp.finfo(guess.dtype).eps
 
-    def refine(carry: Any) -> Any:
+    def refine(carry: Carry) -> Carry:
         low, at_low, high, at_high, was_low, _, iteration = carry
         secant = low + (high - low) * (at_low / (at_low - at_high))
         s = jnp.where(jnp.isfinite(high), secant, jnp.maximum(guess, 4 * low))

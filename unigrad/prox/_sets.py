@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,21 +11,24 @@ from jax.flatten_util import ravel_pytree
 
 from unigrad import _checks, _tree
 from unigrad._control import select, when
-from unigrad._tree import Scalar, Tree, nonzero
-from unigrad.prox._base import Prox, descend, flags
+from unigrad._tree import Carry, Scalar, Tree, nonzero
+from unigrad.prox._base import Prox, descend
 from unigrad.prox._quadratic import minimise_quadratic
 from unigrad.prox._roots import unit_norm_root, water_fill
+from unigrad.prox.protocol import Psi, flags
 
 
-class ConvexSet(Prox):
-    def _project(self, x: Tree) -> Tree:
+class ConvexSet(Prox, Psi):
+    def project(self, x: Tree) -> Tree:
         return self.step(x, _tree.wide_zeros(x), 1)
 
-    def _contains(self, x: Tree, slack: float) -> jax.Array:
-        return _tree.norm(optax.tree.sub(self._project(x), x)) <= slack * _tree.norm(x)
+    def contains(self, x: Tree, slack: float) -> jax.Array:
+        return _tree.norm(optax.tree.sub(self.project(x), x)) <= slack * _tree.norm(x)
 
 
-def _as_vectors(x: Tree, g: Tree, h: Tree) -> tuple[Any, ...]:
+def _as_vectors(
+    x: Tree, g: Tree, h: Tree
+) -> tuple[jax.Array, jax.Array, jax.Array, Callable[[jax.Array], Tree]]:
     """x, g and h as vectors, and the way back. Where nothing at all pulls, h is 1: a projection."""
     vector, unravel = ravel_pytree(x)
     slope = ravel_pytree(g)[0]
@@ -45,31 +47,31 @@ class Box(ConvexSet):
     lower: Tree
     upper: Tree
 
-    def _project(self, x: Tree) -> Tree:
+    def project(self, x: Tree) -> Tree:
         return jax.tree.map(jnp.clip, x, _tree.spread(self.lower, x), _tree.spread(self.upper, x))
 
-    def _solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
-        return self._project(jax.tree.map(descend, x, g, h))
+    def solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
+        return self.project(jax.tree.map(descend, x, g, h))
 
-    def _move(self, x: Tree, way: Tree, g: Tree, h: Tree) -> Tree:
+    def move(self, x: Tree, way: Tree, g: Tree, h: Tree) -> Tree:
         room = (optax.tree.sub(_tree.spread(bound, x), x) for bound in (self.lower, self.upper))
         return jax.tree.map(jnp.clip, jax.tree.map(descend, way, g, h), *room)
 
-    def _rounded(self, x: Tree) -> Tree:
+    def rounded(self, x: Tree) -> Tree:
         return _tree.wide_zeros(x)
 
-    def _arrive(self, x: Tree, way: Tree) -> Tree:
+    def arrive(self, x: Tree, way: Tree) -> Tree:
         def arrive(x: Tree, way: Tree, lower: Tree, upper: Tree) -> jax.Array:
             y = jnp.clip(x + way, lower, upper)
             return jnp.where(way == lower - x, lower, jnp.where(way == upper - x, upper, y))
 
         return jax.tree.map(arrive, x, way, *(_tree.spread(b, x) for b in (self.lower, self.upper)))
 
-    def _flat(self, x: Tree) -> tuple[Tree, Tree]:
+    def flat(self, x: Tree) -> tuple[Tree, Tree]:
         up, down = (jax.tree.map(jnp.isinf, _tree.spread(b, x)) for b in (self.upper, self.lower))
         return flags(x, up), flags(x, down)
 
-    def _diameter(self, x: Tree, metric: Tree) -> jax.Array:
+    def span(self, x: Tree, metric: Tree) -> jax.Array:
         def squared_sides(x: Tree, b: Tree, lower: Tree, upper: Tree) -> jax.Array:
             return jnp.broadcast_to(b * (upper - lower) ** 2, x.shape)
 
@@ -83,7 +85,7 @@ class L2Ball(ConvexSet):
     radius: Scalar
     center: Tree
 
-    def _solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
+    def solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
         center = _tree.spread(self.center, x)
         offset, slope, curvature, unravel = _as_vectors(optax.tree.sub(x, center), g, h)
         radius = jnp.asarray(self.radius, offset.dtype)
@@ -105,7 +107,7 @@ class L2Ball(ConvexSet):
         y = optax.tree.add(center, unravel(when(outside, on_sphere, free)))
         return select(outside, y, jax.tree.map(descend, x, g, h))
 
-    def _diameter(self, x: Tree, metric: Tree) -> jax.Array:
+    def span(self, x: Tree, metric: Tree) -> jax.Array:
         return 2 * _tree.scalar(self.radius, x) * _widest(metric)
 
 
@@ -114,7 +116,7 @@ class L2Ball(ConvexSet):
 class L1Ball(ConvexSet):
     radius: Scalar
 
-    def _solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
+    def solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
         point, slope, curvature, unravel = _as_vectors(x, g, h)
         radius = jnp.asarray(self.radius, point.dtype)
         free = descend(point, slope, curvature)
@@ -126,19 +128,19 @@ class L1Ball(ConvexSet):
 
         return unravel(when(outside, on_surface, free))
 
-    def _diameter(self, x: Tree, metric: Tree) -> jax.Array:
+    def span(self, x: Tree, metric: Tree) -> jax.Array:
         return 2 * _tree.scalar(self.radius, x) * _widest(metric)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Simplex(ConvexSet):
-    def _solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
+    def solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
         point, slope, curvature, unravel = _as_vectors(x, g, h)
         pull = curvature * point - (slope - jnp.min(slope))  # a common slope changes nothing
         return unravel(water_fill(pull, curvature, _tree.scalar(1, x), point))
 
-    def _diameter(self, x: Tree, metric: Tree) -> jax.Array:
+    def span(self, x: Tree, metric: Tree) -> jax.Array:
         return 2**0.5 * _widest(metric)
 
 
@@ -150,15 +152,15 @@ class Projection(ConvexSet):
     width: Scalar
     fn: Callable[[Tree], Tree] = dataclasses.field(metadata={"static": True})
 
-    def _project(self, x: Tree) -> Tree:
+    def project(self, x: Tree) -> Tree:
         return _tree.cast_like(self.fn(x), x)
 
-    def _solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
+    def solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
         top = _tree.max_abs(h)
         uneven = _tree.max_abs(jax.tree.map(lambda a: top - a, h)) > 0
 
         def step(y: Tree, slope: Tree) -> Tree:
-            return self._project(_tree.add_scaled(y, -1 / nonzero(top), slope))
+            return self.project(_tree.add_scaled(y, -1 / nonzero(top), slope))
 
         def slope(y: Tree) -> Tree:
             return jax.tree.map(lambda g, h, y, x: g + h * (y - x), g, h, y, x)
@@ -170,19 +172,19 @@ class Projection(ConvexSet):
 
         return when(top == 0, lambda: self._extreme(x, g), when(uneven, iterated, step(x, g)))
 
-    def _takes_any_metric(self) -> bool:
+    def takes_any_metric(self) -> bool:
         return False
 
     def _extreme(self, x: Tree, g: Tree) -> Tree:
         """Minimises ⟨g, y⟩: projected steps of doubling length have it as their fixed point."""
         unit = nonzero(_tree.norm(g))
         direction = jax.tree.map(lambda a: a / unit, g)
-        start = self._project(x)
+        start = self.project(x)
         eps = jnp.finfo(_tree.wide_dtype(x)).eps
 
-        def stride(carry: Any) -> Any:
+        def stride(carry: Carry) -> Carry:
             y, length, _, iteration = carry
-            new = self._project(_tree.add_scaled(y, -length, direction))
+            new = self.project(_tree.add_scaled(y, -length, direction))
             move = _tree.norm(optax.tree.sub(new, y))
             # Steps far longer than the set would lose the projection's digits.
             longer = jnp.minimum(2 * length, 1024 * nonzero(_tree.norm(new)))
@@ -196,7 +198,7 @@ class Projection(ConvexSet):
         endless = jax.tree.map(lambda y, x: descend(x, x - y, jnp.zeros_like(x)), y, start)
         return select((length >= far) & ~jnp.isfinite(self.width), endless, y)
 
-    def _diameter(self, x: Tree, metric: Tree) -> jax.Array:
+    def span(self, x: Tree, metric: Tree) -> jax.Array:
         return _tree.scalar(self.width, x) * _widest(metric)
 
 

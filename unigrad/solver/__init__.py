@@ -1,1 +1,1 @@
-"""`minimize`: its loop, its default method, its stopping rule and its result."""
+"""`minimize`. docs/layout.md follows one solve through these folders."""

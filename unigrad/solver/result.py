@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -101,7 +101,7 @@ class Result:
     gap: jax.Array
     passes: jax.Array
     history: History
-    state: Any
+    state: Tree
 
     @property
     def message(self) -> str:

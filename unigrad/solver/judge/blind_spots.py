@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 
 from unigrad._xla import short_sum
-from unigrad.prox._base import Zero
 from unigrad.solver.judge.scale import Bar
-from unigrad.solver.metric import Landscape, Metric, Residual
-from unigrad.solver.prepare.survey import Survey, finest_spread
+from unigrad.solver.judge.survey import Survey, finest_spread
+from unigrad.solver.metric.landscape import Landscape, Residual
+from unigrad.solver.metric.matrix import Metric
 
 # The directions, counted in part, whose curvature in the metric is padding. Less is no blind spot.
 _PADDED = 0.25
@@ -22,7 +22,7 @@ _REMOTE_FOR_ITERATIONS = 30  # from here on, a search by iterations may end befo
 def is_clear(landscape: Landscape, survey: Survey, residual: Residual, bar: Bar) -> jax.Array:
     """Whether no blind spot can hold a fall that is worth having."""
     metric, hidden = landscape.metric, jnp.zeros_like(bar.goal)
-    if metric.inverse is not None:
+    if metric.padding is not None:
         padding = metric.padding[:, None] + residual.stiffness
         hidden = _behind_padding(landscape, padding * residual.step) * _is_padded(metric, padding)
     # Beside an intercept, a remote column leaves a curvature of one over its remoteness squared.
@@ -36,7 +36,7 @@ def is_clear(landscape: Landscape, survey: Survey, residual: Residual, bar: Bar)
 def is_hopeless(landscape: Landscape, survey: Survey) -> jax.Array:
     """Whether there is a blind spot, and a column so remote that its slope is lost in rounding."""
     metric, is_blind = landscape.metric, _steps_are_rough(landscape, survey)
-    if metric.inverse is not None:
+    if metric.padding is not None:
         is_blind |= _is_padded(metric, metric.padding[:, None])
     return is_blind & (survey.features * finest_spread(metric.scale.dtype) > _MOST_REMOTE)
 
@@ -50,7 +50,7 @@ def _steps_are_rough(landscape: Landscape, survey: Survey) -> jax.Array:
     """Whether a remote column escapes them: in a diagonal, or where they take iterations."""
     if (inverse := landscape.metric.inverse) is None:
         return survey.features > 1
-    if isinstance(landscape.prox, Zero):
+    if landscape.is_smooth:
         return jnp.array(False)
     remoteness = jnp.minimum(survey.features, jnp.sqrt(jnp.max(jnp.diagonal(inverse))))
     return remoteness > _REMOTE_FOR_ITERATIONS

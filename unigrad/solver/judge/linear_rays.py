@@ -1,18 +1,18 @@
 """The lines that are tried for NO_MINIMISER on a linear model, whose rows say which can work."""
 
-from typing import Any
+import dataclasses
 
 import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
 from unigrad._control import select, when
-from unigrad._tree import Tree, nonzero
-from unigrad.oracles import _matrices
+from unigrad._tree import Carry, Tree, nonzero
 from unigrad.oracles._rows import weigh
 from unigrad.solver.judge.recession import Ray, never_arrives, walk, where_flat
-from unigrad.solver.metric import Landscape
-from unigrad.solver.sources import Point
+from unigrad.solver.metric.landscape import Landscape
+from unigrad.solver.sources.protocol import Point
+from unigrad.solver.sources.rows import LinearSource
 
 _SPARING, _MOST_PROJECTIONS = 6, 10  # attempts: those that hold few more rows each, and all
 _MOST_PRODUCTS = 100  # for one projection
@@ -21,44 +21,44 @@ _FADED = 0.03  # a row's slope, over the typical one, once the row is as good as
 _TIE = 256  # roundings of its terms within which a row counts as lying on the boundary
 
 
-def recedes(landscape: Landscape, point: Point) -> jax.Array:
+def recedes(source: LinearSource, landscape: Landscape, point: Point) -> jax.Array:
     """Whether a line from `point` shows that the infimum of F is not attained."""
-    source, slopes = landscape.source, point.derivatives
-    is_open = source.pack(jax.tree.map(jnp.logical_or, *landscape.psi._flat(point.params)))[0]
+    slopes = point.derivatives
+    is_open = source.pack(jax.tree.map(jnp.logical_or, *landscape.psi.flat(point.params)))[0]
     if source.frame is not None:
         is_open &= source.frame.lift[:, None] == 0
     # The intercept alone can recede only if the rows all pull one of its outputs the same way.
-    pulls = (jnp.sum(weigh(source.oracle._factors, s), axis=0) for s in (slopes, jnp.abs(slopes)))
+    pulls = (jnp.sum(weigh(source.rows.factors, s), axis=0) for s in (slopes, jnp.abs(slopes)))
     net, gross = source.total(tuple(pulls))
     is_possible = jnp.any(is_open) | jnp.any(jnp.abs(net) >= gross / 2)
-    return when(is_possible, lambda: _search(landscape, point), jnp.array(False))
+    return when(is_possible, lambda: _search(source, landscape, point), jnp.array(False))
 
 
-def _search(landscape: Landscape, point: Point) -> jax.Array:
+def _search(source: LinearSource, landscape: Landscape, point: Point) -> jax.Array:
     """Tries the whole point, then the part of it that moves none of the rows which resist."""
-    source, x = landscape.source, point.params
-    model, directions = source.oracle, _Directions(landscape, x)
-    predictions = model._predictions(x)
+    x = point.params
+    model, directions = source.rows, _Directions(source, landscape, x)
+    predictions = model.predictions(x)
     slopes = jnp.abs(point.derivatives)
-    typical = jnp.sqrt(model._total(jnp.sum(weigh(model._factors, slopes**2))))
+    typical = jnp.sqrt(model.total(jnp.sum(weigh(model.factors, slopes**2))))
 
     def losses(predictions: jax.Array) -> jax.Array:
-        return weigh(model._factors, model._losses(predictions, model._data[1]))
+        return weigh(model.factors, model.losses(predictions, model.targets))
 
     here = losses(predictions)
 
-    def attempt(carry: Any) -> Any:
+    def attempt(carry: Carry) -> Carry:
         count, held, _, _ = carry
         moves = directions.moves(directions.holding(held))
-        speed = model._total(jnp.max(jnp.abs(moves)), jax.lax.pmax).astype(typical.dtype)
-        ray = Ray(lambda t: losses(predictions + (t - 1) * moves), here, speed, model._total)
+        speed = model.total(jnp.max(jnp.abs(moves)), jax.lax.pmax).astype(typical.dtype)
+        ray = Ray(lambda t: losses(predictions + (t - 1) * moves), here, speed, model.total)
         walked = walk(ray)
         # Holding too many rows leaves no direction. So at first it is only those that pull hardest
         # or go farthest uphill, and later all that pull or go uphill at all.
         is_late = count >= _SPARING
         rose = jnp.expand_dims(walked.rose, range(1, held.ndim))
         uphill = jnp.where(rose & (point.derivatives * moves >= 0), jnp.abs(moves), 0)
-        worst = model._total(jnp.max(uphill), jax.lax.pmax)
+        worst = model.total(jnp.max(uphill), jax.lax.pmax)
         held |= (uphill > jnp.where(is_late, 0, 0.99) * worst) & (count > 0)
         held |= slopes > jnp.where(is_late, _FADED, 1) * typical
         return (
@@ -68,7 +68,7 @@ def _search(landscape: Landscape, point: Point) -> jax.Array:
             (ray.speed > 0) & ~walked.never_rises,
         )
 
-    def goes_on(carry: Any) -> jax.Array:
+    def goes_on(carry: Carry) -> jax.Array:
         return carry[3] & (carry[0] <= _MOST_PROJECTIONS)
 
     start = 0, jnp.zeros(slopes.shape, bool), jnp.array(False), True
@@ -78,28 +78,27 @@ def _search(landscape: Landscape, point: Point) -> jax.Array:
 class _Directions:
     """Directions of a linear model's packed parameters, and how they move the predictions."""
 
-    def __init__(self, landscape: Landscape, x: Tree) -> None:
-        source = landscape.source
+    def __init__(self, source: LinearSource, landscape: Landscape, x: Tree) -> None:
         self._landscape, self._x = landscape, x
-        self._model = source.oracle._with(_base=None)
+        self._model = dataclasses.replace(source.rows, base=None)
         whole, self._unpack = source.pack(x)
         if source.frame is not None:
             whole += source.frame.lift[:, None] * source.frame.base
         self._open = source.pack(where_flat(landscape, self._unpack(whole)))[0]
         self._whole = jnp.where(self._open, whole, 0)
-        factors = jnp.broadcast_to(self._model._factors, self._model._rows).astype(whole.dtype)
-        self._sizes = jnp.sqrt(self._model._column_squares(x, factors))[:, None].astype(whole.dtype)
+        factors = jnp.broadcast_to(self._model.factors, self._model.local_size).astype(whole.dtype)
+        self._sizes = jnp.sqrt(self._model.column_squares(x, factors))[:, None].astype(whole.dtype)
 
     def _times(self, v: jax.Array) -> jax.Array:
-        return self._model._predictions(self._unpack(v))
+        return self._model.predictions(self._unpack(v))
 
     def _pull(self, moves: jax.Array) -> jax.Array:
         model = self._model
-        pull = model._total(model._pull_back(self._x, model._data[0], moves, model._factors))
+        pull = model.total(model.pull_back(self._x, model.features, moves, model.factors))
         return jnp.where(self._open, self._landscape.source.pack(pull)[0], 0)
 
     def _square(self, moves: jax.Array) -> jax.Array:
-        total = self._model._total(jnp.sum(weigh(self._model._factors, moves**2)))
+        total = self._model.total(jnp.sum(weigh(self._model.factors, moves**2)))
         return total.astype(self._whole.dtype)
 
     def holding(self, held: jax.Array) -> jax.Array:
@@ -107,7 +106,7 @@ class _Directions:
         eps = jnp.finfo(self._whole.dtype).eps
         size = _tree.norm(self._whole * self._sizes)
 
-        def iterate(carry: Any) -> Any:
+        def iterate(carry: Carry) -> Carry:
             v, moves, search, last, count = carry
             # The metric is nearly the curvature of the held rows, but for the faded ones.
             pull = self._pull(moves)
@@ -118,7 +117,7 @@ class _Directions:
             length = _tree.dot(pull, search) / nonzero(self._square(image))
             return v - length * search, moves - length * image, search, now, count + 1
 
-        def goes_on(carry: Any) -> jax.Array:
+        def goes_on(carry: Carry) -> jax.Array:
             v, moves, _, _, count = carry
             is_held = self._square(moves) <= (4 * eps * size) ** 2
             return (
@@ -136,10 +135,9 @@ class _Directions:
     def moves(self, v: jax.Array) -> jax.Array:
         """The change of each prediction along v, without what is only rounding."""
         model = self._model
-        shift = None if model._shift is None else jnp.abs(model._shift)
-        sizes = model._with(
-            _data=(_matrices.absolute(model._data[0]), model._data[1]), _shift=shift
-        )
-        moves, terms = self._times(v), sizes._predictions(self._unpack(jnp.abs(v)))
+        shift = None if model.shift is None else jnp.abs(model.shift)
+        data = model.features.absolute(), model.targets
+        sizes = dataclasses.replace(model, data=data, shift=shift)
+        moves, terms = self._times(v), sizes.predictions(self._unpack(jnp.abs(v)))
         is_real = jnp.abs(moves) > _TIE * jnp.finfo(v.dtype).eps * terms
-        return weigh(model._factors > 0, jnp.where(is_real, moves, 0))
+        return weigh(model.factors > 0, jnp.where(is_real, moves, 0))

@@ -1,17 +1,16 @@
 """The lines that are tried for NO_MINIMISER on a problem that is not known to be linear."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
-from unigrad._tree import nonzero
+from unigrad._tree import Carry, nonzero
 from unigrad._xla import product
-from unigrad.solver.inverse import robust_inverse
 from unigrad.solver.judge.recession import Ray, never_arrives, walk, where_flat
-from unigrad.solver.metric import Landscape, Metric
-from unigrad.solver.sources import Point
+from unigrad.solver.metric.inverse import robust_inverse
+from unigrad.solver.metric.landscape import Landscape
+from unigrad.solver.metric.matrix import Metric
+from unigrad.solver.sources.protocol import Point
 
 _MOST_COLUMNS = 16  # that are tried alone
 _THRESHOLDS, _INVERSE_ITERATIONS = 4, 8
@@ -36,12 +35,12 @@ def recedes(landscape: Landscape, point: Point) -> jax.Array:
         is_open = jax.vmap(lambda v: source.pack(where_flat(landscape, unpack(v[:, None])))[0])
         combined = jnp.concat([combined, jnp.where(is_open(faded)[..., 0], faded, 0)])
 
-    def attempt(carry: Any) -> Any:
+    def attempt(carry: Carry) -> Carry:
         k, _ = carry
         alone = jnp.where(jnp.arange(len(whole)) == fastest[1][k - len(combined)], whole, 0)
         v = unpack(jnp.where(k < len(combined), combined[k], alone)[:, None])
         ray = Ray(
-            lambda t: source.row_losses(psi._project(_tree.add_scaled(x, t - 1, v))),
+            lambda t: source.row_losses(psi.project(_tree.add_scaled(x, t - 1, v))),
             here,
             _tree.max_abs(v),
             source.total,
@@ -56,6 +55,7 @@ def recedes(landscape: Landscape, point: Point) -> jax.Array:
 def _flat_parts(metric: Metric, z: jax.Array) -> jax.Array:
     """The part of z whose curvature is under each of a few thresholds, by inverse iteration."""
     eps, eye = float(jnp.finfo(z.dtype).eps), jnp.eye(len(z), dtype=z.dtype)
+    assert metric.matrix is not None and metric.padding is not None
     curvature = metric.matrix - eye * metric.padding
 
     def part(threshold: jax.Array) -> jax.Array:

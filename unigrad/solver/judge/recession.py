@@ -5,16 +5,16 @@ merely looks endless is never given this status. No gradient of the loss is take
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
 from unigrad._control import select, when
-from unigrad._tree import Tree, nonzero
-from unigrad.solver.judge.stopping import Watch, rounding
-from unigrad.solver.metric import Landscape
+from unigrad._tree import Carry, Tree, nonzero, rounding
+from unigrad.solver.judge.watch import Watch
+from unigrad.solver.metric.landscape import Landscape
 
 _PLUNGE = 1e3  # a fall of this many times |F| at the start suggests that there is no floor
 _CAREFUL, _LEAP = 2.0**8, 2.0**16  # the walk doubles at first, since a loss may soon overflow
@@ -43,8 +43,8 @@ class Ray(NamedTuple):
     losses: Callable[[jax.Array], jax.Array]
     here: jax.Array
     speed: jax.Array
-    total: Callable[..., Any]
-    is_rough: Any = False
+    total: Callable[..., Tree]
+    is_rough: jax.Array | bool = False
 
     def noise(self, size: jax.Array) -> jax.Array:
         """The change that means nothing in a sum of losses of this `size`."""
@@ -68,7 +68,7 @@ def walk(ray: Ray) -> Walked:
     end, start = jnp.where(ray.is_rough, _SHORT, end), ray.losses(0 * one)
     start = jnp.where(jnp.isfinite(start), start, ray.here)  # 0 may be outside the loss's domain
 
-    def stride(carry: Any) -> Any:
+    def stride(carry: Carry) -> Carry:
         (_, t, losses, _, _), was_level, _ = carry
         farther = t * jnp.where(t < _CAREFUL, 2, _LEAP)
         following = ray.losses(farther)
@@ -114,7 +114,7 @@ def never_arrives(ray: Ray, walked: Walked, has_rows: bool) -> jax.Array:
     def is_above(t: jax.Array, margin: jax.Array) -> jax.Array:
         return ray.total(jnp.sum(counts & (jnp.abs(ray.losses(t) - floor) > margin))) > 0
 
-    def bisect(_: Any, ends: Any) -> Any:
+    def bisect(_: jax.Array, ends: Carry) -> Carry:
         middle = jnp.sqrt(ends[0]) * jnp.sqrt(ends[1])
         return select(is_above(middle, last), (middle, ends[1]), (ends[0], middle))
 
@@ -137,10 +137,10 @@ def has_no_floor(landscape: Landscape, watch: Watch) -> jax.Array:
     source, psi = landscape.source, landscape.psi
 
     def value(t: jax.Array) -> jax.Array:
-        x = psi._project(_tree.mix(watch.start, watch.best, t))
-        return source.value(x) + psi._penalty(x)
+        x = psi.project(_tree.mix(watch.start, watch.best, t))
+        return source.value(x) + psi.penalty(x)
 
-    near, far = jax.lax.map(value, _tree.scalar([_PLUNGE, 2 * _PLUNGE], watch.best))
+    near, far = jax.lax.map(value, jnp.array([_PLUNGE, 2 * _PLUNGE], watch.best_value.dtype))
     fall = watch.start_value - watch.best_value
     return has_plunged(watch) & ((near == -jnp.inf) | (near - far > 0.99 * _PLUNGE * fall))
 
@@ -148,5 +148,5 @@ def has_no_floor(landscape: Landscape, watch: Watch) -> jax.Array:
 def where_flat(landscape: Landscape, direction: Tree) -> Tree:
     """Which entries can go on for ever in their direction at no cost in ψ."""
     return jax.tree.map(
-        lambda v, up, down: jnp.where(v > 0, up, down), direction, *landscape.psi._flat(direction)
+        lambda v, up, down: jnp.where(v > 0, up, down), direction, *landscape.psi.flat(direction)
     )

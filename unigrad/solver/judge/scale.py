@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 
 from unigrad._tree import Scalar, Tree, nonzero
-from unigrad.solver.metric import Landscape
-from unigrad.solver.prepare.survey import Survey
+from unigrad.solver.judge.survey import Survey
+from unigrad.solver.metric.landscape import Landscape
 
 _ERRORS = 0.1  # the standard errors by which CONVERGED may be off, at the default `tol`
 _MANY_ROWS = 5000  # beyond these the scale shrinks like the errors: 1e-6 of it is then that much
@@ -58,7 +58,7 @@ def bar_at(
     measured = jnp.sqrt(jnp.where(jnp.isinf(metric.scatter), jnp.nan, metric.scatter))
     scatter = jnp.maximum(measured - drift, measured / 2) ** 2
     if packed.size >= rows:  # it has no standard errors, and can fit exactly but for ψ
-        scatter += 2 * landscape.psi._penalty(x)
+        scatter += 2 * landscape.psi.penalty(x)
     level = scatter * min(1, _MANY_ROWS / rows)
     goal = tol * jnp.clip(fall, _LEAST_FALL * level, level)
 

@@ -1,46 +1,47 @@
 """The best linear model with an intercept alone: where a solve starts, and what it must beat."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
-from unigrad._tree import Tree, nonzero
+from unigrad._tree import Carry, Tree, nonzero
+from unigrad.oracles._linear_rows import LinearRows
 from unigrad.oracles._rows import weigh
-from unigrad.oracles.linear_model import LinearModel
-from unigrad.solver.curvature import second_derivative
+from unigrad.solver.metric.gauge import second_derivative
 
 MOST_PASSES = 8
 _CLOSE = 0.01  # the mean slope, over a row's. The solve itself finds the remaining digits.
+_LEAST_BEND = 1e-3  # of a quadratic's with the same slopes and loss; less is no guide to a step
 _LONGEST = 2**16  # Newton steps: a loss with no floor must not run on until it overflows
 _MOST_TRIALS = 64  # of step lengths, each twice or half the last
 
 
-def baseline(model: LinearModel, origin: Tree, passes: jax.Array) -> tuple[jax.Array, jax.Array]:
+def baseline(model: LinearRows, origin: Tree, passes: jax.Array) -> tuple[jax.Array, jax.Array]:
     """What is best added to the predictions of `origin`, and the passes spent, at most `passes`.
 
     It takes Newton steps, whose lengths it settles by the loss's values.
     """
-    targets, dtype = model._data[1], _tree.wide_dtype(origin)
-    offsets = model._predictions(origin)
+    targets, dtype = model.targets, _tree.wide_dtype(origin)
+    offsets = model.predictions(origin)
 
     def mean(rows: jax.Array) -> jax.Array:
-        return model._total(jnp.sum(weigh(model._factors, rows.astype(dtype)), axis=0))
+        return model.total(jnp.sum(weigh(model.factors, rows.astype(dtype)), axis=0))
 
     def value(base: jax.Array) -> jax.Array:
-        loss = mean(model._losses(offsets + base, targets))
+        loss = mean(model.losses(offsets + base, targets))
         return jnp.where(jnp.isnan(loss), jnp.inf, loss)
 
     def slopes(base: jax.Array) -> jax.Array:
-        return model._losses_and_derivatives(offsets + base, targets)[1]
+        return model.losses_and_derivatives(offsets + base, targets)[1]
 
-    def newton_step(carry: Any) -> Any:
+    def newton_step(carry: Carry) -> Carry:
         base, lowest, spent, _ = carry
         # With several outputs this is each one's own curvature, unless they share it.
         rows, bends = second_derivative(slopes, base, jnp.ones_like(base))
         slope, bend, squares = mean(rows), mean(bends), mean(rows**2)
-        has_bend = bend > 1e-3 * squares / nonzero(2 * jnp.abs(lowest))
+        has_bend = bend > _LEAST_BEND * squares / nonzero(2 * jnp.abs(lowest))
         step = -slope / jnp.where(has_bend, bend, jnp.sum(squares) / nonzero(2 * jnp.abs(lowest)))
         far = jnp.any(slope**2 > _CLOSE**2 * squares)
         length, lower = _best_length(lambda t: value(base + t * step), lowest, far)
@@ -65,10 +66,12 @@ def baseline(model: LinearModel, origin: Tree, passes: jax.Array) -> tuple[jax.A
     return base, spent
 
 
-def _best_length(value: Any, at_zero: jax.Array, needed: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _best_length(
+    value: Callable[[jax.Array], jax.Array], at_zero: jax.Array, needed: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """From 1, doubles for as long as that gains, or else halves until it does."""
 
-    def trial(carry: Any) -> Any:
+    def trial(carry: Carry) -> Carry:
         length, best, lowest, count, _ = carry
         tried = value(length)
         gains = tried < lowest

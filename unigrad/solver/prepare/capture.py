@@ -1,74 +1,111 @@
 """Taking the user's functions as they are now, so that programs are keyed by what they compute."""
 
 import dataclasses
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+import optax
 
-from unigrad._capture.traced import Traced, Unkeyed, trace
-from unigrad._tree import Tree
-from unigrad.oracles._rows import RowOracle
-from unigrad.oracles.expectation import Expectation
-from unigrad.oracles.linear_model import LinearModel
+from unigrad import _checks, _tree
+from unigrad._capture.fingerprint import Fingerprint
+from unigrad._capture.traced import Unkeyed, trace
+from unigrad._tree import Array, Tree
 from unigrad.oracles.protocol import Oracle
-from unigrad.prox._base import Prox
+from unigrad.prox._base import Prox, Zero, as_prox
 from unigrad.prox._sets import Projection
-from unigrad.solver.sources import Function, OwnOracle
+from unigrad.prox.protocol import Psi
+from unigrad.solver.prepare.arguments import number
+from unigrad.solver.prepare.oracles import OwnOracle, as_oracle
+from unigrad.solver.sources.choice import source_of
+from unigrad.solver.strategies.updates import Method, Updates
 
 
-def captured(problem: Any, x: Tree) -> Any:
-    """`problem` as an oracle whose pytree holds no function that a cache would look at."""
-    if isinstance(problem, LinearModel):
-        problem = problem._shifted()
-        if problem._shift is None and problem._split(x)[1] is not None:
-            # It will be centred anyway, so data with and without far columns can share programs.
-            features = problem._data[0]
-            problem = problem._with(_shift=np.zeros(features.shape[1], features.dtype))
-    if isinstance(problem, RowOracle | Expectation):
-        return problem._traced(x)
-    if isinstance(problem, Oracle):
-        if jax.tree_util.all_leaves([problem]):
-            raise TypeError(
-                f"`problem` is a {type(problem).__name__}, which is not a pytree. Make it a "
-                "NamedTuple, or register it with jax.tree_util.register_dataclass."
-            )
-        return OwnOracle(problem)
-    if not callable(problem):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """What is to be solved, and how. Two with the same outline share a plan and its programs.
+
+    Attributes:
+        method: The user's, or None.
+        batch_size: The user's, or None.
+        fingerprint: What the user's method, own oracle and projections compute.
+    """
+
+    oracle: Oracle
+    psi: Psi
+    method: Unkeyed[Method | None] = dataclasses.field(metadata={"static": True})
+    batch_size: int | None = dataclasses.field(metadata={"static": True})
+    fingerprint: Fingerprint = dataclasses.field(metadata={"static": True})
+
+
+def capture(
+    f: object, prox: Prox | None, method: Method | None, batch_size: int | None, x: Tree, key: Array
+) -> Problem:
+    oracle = as_oracle(f, x)
+    if batch_size is not None:
+        _checks.count("batch_size", batch_size, static=True)
+        batch_size = int(batch_size)
+    if method is not None and not isinstance(method, optax.GradientTransformation):
         raise TypeError(
-            f"`problem` must be a function of the parameters or an oracle such as "
-            f"FiniteSum(loss, data), got {type(problem).__name__}."
+            f"`method` must be a built transformation, such as unigrad.uni_sgd() or "
+            f"optax.adam(1e-3), got {method!r}."
         )
-    return _function(problem, x)
+    psi = _with_numbers(as_prox(prox), x)
+    fingerprint, own = _rehearsed(oracle, psi, method, batch_size, x, key)
+    if own:
+        psi = _agreed(psi, _with_numbers(own[0], x))
+        fingerprint, _ = _rehearsed(oracle, psi, method, batch_size, x, key)
+    psi = jax.tree.map(_unkeyed, psi, is_leaf=_is_projection)
+    return Problem(oracle, psi, Unkeyed(method), batch_size, fingerprint)
 
 
-def _function(fn: Any, x: Tree) -> Function:
-    # What a `Partial` binds is traced, numbers too, as it would be under `jit`.
-    is_bound = isinstance(fn, jax.tree_util.Partial)
-    arguments, structure = jax.tree.flatten(fn if is_bound else jax.tree_util.Partial(fn))
+def _rehearsed(
+    oracle: Oracle, psi: Psi, method: Method | None, batch_size: int | None, x: Tree, key: Array
+) -> tuple[Fingerprint, list[Psi]]:
+    """What the functions compute that are not traced yet; and the method's own ψ, if any."""
+    own: list[Psi] = []
+    has_projection = any(map(_is_projection, jax.tree.leaves(psi, _is_projection)))
+    if method is None and not has_projection and not isinstance(oracle, OwnOracle):
+        return Fingerprint(), own
 
-    def call(arguments: list[Any], x: Tree) -> Any:
-        return jax.tree.unflatten(structure, arguments)(x)
+    def rehearse(oracle: Oracle, psi: Psi, x: Tree, key: jax.Array) -> list[Tree]:
+        """Calls each of them once."""
+        source, results = source_of(oracle, key, x), [psi.project(x)]
+        if isinstance(oracle, OwnOracle):
+            sample = oracle.sample(key, batch_size or 2)
+            results += [source.evaluate(x), source.grad(x, sample), source.sample_value(x, sample)]
+        if method is not None:
+            updates = Updates.planned(source, method, x, batch_size)
+            outcome, proxes = updates.rehearse(source, method, psi, x)
+            results.append(outcome)
+            own.extend(proxes)
+        return results
 
-    program, value = trace(call, arguments, x)
-    if (shape := getattr(value, "shape", None)) != ():
-        got = value if shape is None else f"shape {shape}"
+    program, results = trace(rehearse, oracle, psi, x, key)
+    return Fingerprint(program, jax.tree.structure(results)), own
+
+
+def _with_numbers(psi: Psi, x: Tree) -> Psi:
+    dtype = _tree.wide_dtype(x)
+    return jax.tree.map(lambda leaf: number(leaf, dtype), psi)
+
+
+def _agreed(psi: Psi, other: Psi) -> Psi:
+    """The one ψ of the objective, from that of `minimize` and that of the method."""
+    if isinstance(psi, Zero):
+        return other
+    same = _tree.structure(psi) == _tree.structure(other) and _checks.is_concrete((psi, other))
+    if not (same and jax.tree.all(jax.tree.map(np.array_equal, psi, other))):
         raise ValueError(
-            f"`problem` must return one number, got {got}. "
-            "Take the mean, or use FiniteSum for a loss with rows."
+            "`method` was built with a `prox` of its own, which may differ from the one given "
+            "here. Give it to minimize only."
         )
-    return Function(Traced.of(call, program), jax.tree.map(jnp.asarray, arguments))
+    return psi
 
 
-def without_functions(psi: Prox) -> tuple[Prox, bool]:
-    """ψ with its projections hidden from the cache, and whether it has any."""
+def _is_projection(node: object) -> bool:
+    return isinstance(node, Projection)
 
-    def is_projection(node: Any) -> bool:
-        return isinstance(node, Projection)
 
-    def hidden(node: Any) -> Any:
-        return dataclasses.replace(node, fn=Unkeyed(node.fn)) if is_projection(node) else node
-
-    has_any = any(map(is_projection, jax.tree.leaves(psi, is_projection)))
-    return jax.tree.map(hidden, psi, is_leaf=is_projection), has_any
+def _unkeyed(node: Tree) -> Tree:
+    return dataclasses.replace(node, fn=Unkeyed(node.fn)) if _is_projection(node) else node

@@ -1,81 +1,95 @@
-"""What shapes a solve's programs, besides the shapes of its arguments."""
+"""Every choice that shapes a solve's programs. It is made once, from shapes alone."""
 
 import dataclasses
-from typing import Any
 
 import jax
 
-from unigrad._capture.fingerprint import Fingerprint
-from unigrad._capture.traced import Unkeyed, trace
-from unigrad._tree import Tree
+from unigrad._tree import Array, Tree
 from unigrad.methods.uni_sgd import uni_sgd
-from unigrad.oracles.linear_model import LinearModel
-from unigrad.prox._base import Prox
-from unigrad.solver.custom import MethodSolve
-from unigrad.solver.default import DefaultSolve
-from unigrad.solver.loop import Solve
-from unigrad.solver.prepare.capture import without_functions
-from unigrad.solver.prepare.frame import Frame, may_centre
-from unigrad.solver.sources import OwnOracle, Whole, source_of
+from unigrad.solver.metric.gauge import Form, Gauge
+from unigrad.solver.metric.linear import LinearGauge, linear_form
+from unigrad.solver.metric.products import ProductGauge, form_for_products
+from unigrad.solver.prepare.capture import Problem
+from unigrad.solver.prepare.centring import may_centre
+from unigrad.solver.solve import Solve
+from unigrad.solver.sources.choice import as_one_row, source_of
+from unigrad.solver.sources.frame import Frame
+from unigrad.solver.sources.rows import LinearSource
+from unigrad.solver.state import SolverState
+from unigrad.solver.strategies.epochs import Epochs
+from unigrad.solver.strategies.own_method import OwnMethod
+from unigrad.solver.strategies.protocol import Strategy
+from unigrad.solver.strategies.updates import Method, Updates
 
 
-@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """Two solves with equal plans, and arguments of the same outline, share their programs.
+    """It holds no array and no function of the user's.
 
     Attributes:
-        method: The user's, or None.
-        batch_size: The user's, or None.
-        fingerprint: What the user's method, own oracle and projections compute.
+        strategy: What a round does.
+        form: That of the metric.
+        has_frame: Whether the state has one. It does for all data that might need one.
+        centres: Whether that frame can differ from the user's.
+        is_one_row: Whether f is only ever evaluated whole.
+        polishes: Whether the answer gets a last proximal step, for its zeros.
     """
 
-    method: Unkeyed[Any]
-    batch_size: int | None
-    fingerprint: Fingerprint
+    strategy: Strategy[Tree]
+    form: Form
+    has_frame: bool
+    centres: bool
+    is_one_row: bool
+    polishes: bool
 
-    @property
-    def lasts(self) -> bool:
-        return self.fingerprint.lasts
+    def solve(self, problem: Problem, x: Tree, key: jax.Array, frame: Frame | None) -> Solve:
+        source, psi = (
+            source_of(problem.oracle, key, x, frame if self.centres else None),
+            problem.psi,
+        )
+        source = as_one_row(source) if self.is_one_row else source
+        gauge: Gauge
+        if isinstance(source, LinearSource):
+            gauge = LinearGauge(source, psi, self.form, self.strategy.sampling)
+        else:
+            gauge = ProductGauge(source, psi, self.form)
+        return Solve(source, psi, gauge, _method(problem, source.exact), self.polishes)
 
-    def has_frame(self, oracle: Any) -> bool:
-        """A user's method works in the user's coordinates, which its settings are meant for."""
-        return self.method.value is None and isinstance(oracle, LinearModel)
-
-    def centres(self, oracle: Any, x: Tree) -> bool:
-        return self.has_frame(oracle) and may_centre(oracle, x)
-
-    def solve(self, oracle: Any, psi: Prox, x: Tree, key: jax.Array, frame: Frame | None) -> Solve:
-        method = self.method.value
-        source = source_of(oracle, key, x, frame if self.centres(oracle, x) else None)
-        if method is None and source.exact:
-            source = Whole(oracle, key) if source.ties_rows else source
-            return DefaultSolve(source, psi, x, self.batch_size)
-        return MethodSolve(source, psi, x, self.batch_size, uni_sgd() if method is None else method)
+    def under_way(self, problem: Problem, state: SolverState) -> Solve:
+        return self.solve(problem, state.work.point.params, state.key, state.work.frame)
 
 
-def make_plan(
-    method: Any, batch_size: int | None, oracle: Any, psi: Prox, x: Tree, key: Any
-) -> tuple[Plan, list[Prox]]:
-    """The plan, and the ψ that the method was built with, if any."""
-    plan = Plan(Unkeyed(method), batch_size, Fingerprint())
-    own: list[Prox] = []
-    if method is None and not without_functions(psi)[1] and not isinstance(oracle, OwnOracle):
-        return plan, own
+def make_plan(problem: Problem, x: Tree, key: Array) -> Plan:
+    plans: list[Plan] = []
+    # JAX's caches would keep the problem if they saw its structure, and it holds the user's data.
+    leaves, structure = jax.tree.flatten((problem, x, key))
+    jax.eval_shape(
+        lambda leaves: plans.append(_choose(*jax.tree.unflatten(structure, leaves))), leaves
+    )
+    return plans[0]
 
-    def rehearse(oracle: Any, psi: Prox, x: Tree, key: jax.Array) -> Any:
-        """Calls each of the user's functions once."""
-        source = source_of(oracle, key, x, None)
-        results = [psi._project(x)]
-        if isinstance(oracle, OwnOracle):
-            sample = oracle.sample(key, batch_size or 2)
-            results += [source.evaluate(x), source.grad(x, sample), source.sample_value(x, sample)]
-        if method is not None:
-            outcome, proxes = MethodSolve(source, psi, x, batch_size, method).rehearse(x)
-            results.append(outcome)
-            own.extend(proxes)
-        return results
 
-    program, results = trace(rehearse, oracle, psi, x, key)
-    fingerprint = Fingerprint(program, jax.tree.structure(results))
-    return dataclasses.replace(plan, fingerprint=fingerprint), own
+def _choose(problem: Problem, x: Tree, key: jax.Array) -> Plan:
+    source, psi = source_of(problem.oracle, key, x), problem.psi
+    method, polishes = _method(problem, source.exact), psi.ridge_weights(x) is None
+    is_one_row = method is None and source.ties_rows
+    source = as_one_row(source) if is_one_row else source
+    if isinstance(source, LinearSource):
+        # A user's method works in the user's coordinates, which its settings are meant for.
+        form, has_frame = linear_form(source, psi, x), method is None
+        centres = has_frame and may_centre(source.rows, x)
+    else:
+        form, has_frame, centres = form_for_products(source, x), False, False
+
+    strategy: Strategy[Tree]
+    if method is None:
+        strategy = Epochs.planned(source, form, problem.batch_size)
+    else:
+        strategy = OwnMethod(Updates.planned(source, method, x, problem.batch_size))
+    return Plan(strategy, form, has_frame, centres, is_one_row, polishes)
+
+
+def _method(problem: Problem, is_exact: bool) -> Method | None:
+    """Without whole passes there are no epochs."""
+    method = problem.method.value
+    return uni_sgd() if method is None and not is_exact else method

@@ -2,44 +2,45 @@
 
 import contextlib
 import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from unigrad.solver.loop import SolverState
+from unigrad._tree import Array
+from unigrad.solver.run import loop
+from unigrad.solver.run.programs import Programs
+from unigrad.solver.state import SolverState
 
 _STRETCH_SECONDS = 0.25
+_FIRST_ROUNDS, _MOST_GROWTH = 2, 16  # the first rounds may be far quicker than later ones
 
 
 def in_stretches(
-    run: Callable[[SolverState, Any], Any],
-    search: Callable[[SolverState], SolverState],
-    state: SolverState,
-    *,
-    progress: bool,
-    unit: str,
+    programs: Programs, state: SolverState, tol: Array, *, progress: bool, unit: str
 ) -> SolverState:
-    """Calls `run(state, rounds)` until the solve ends, for a fraction of a second at a time."""
-    rounds, more = 2, True
+    """Runs the solve to its end, for a fraction of a second at a time."""
+    rounds, more = _FIRST_ROUNDS, True
     with _bar(state, unit) if progress else contextlib.nullcontext() as bar:
         try:
             while more:
                 start = time.perf_counter()
-                following, flags = run(state, np.int32(rounds))
+                following, flags = programs(loop.stretch, state, tol, np.int32(rounds))
                 (more, is_due), state = np.asarray(flags), following
                 seconds = time.perf_counter() - start
                 if is_due:
-                    state, more = search(state), True
+                    state, more = programs(loop.searched, state), True
                 if bar is not None:
-                    bar.set_postfix(objective=f"{float(state.watch.best_value):.8g}", refresh=False)
+                    best = float(state.work.watch.best_value)
+                    bar.set_postfix(objective=f"{best:.8g}", refresh=False)
                     bar.update(float(state.passes) - bar.n)
                 if jax.process_count() == 1:  # processes must agree, so none may go by its clock
-                    pace = _STRETCH_SECONDS / seconds
-                    rounds = min(max(int(rounds * min(pace, 16)), 1), 2**30)
+                    pace = min(_STRETCH_SECONDS / seconds, _MOST_GROWTH)
+                    rounds = min(max(int(rounds * pace), 1), 2**30)
         except KeyboardInterrupt as interrupt:
-            interrupt.state = state._replace(budget=state.passes)  # type: ignore[attr-defined]
+            vars(interrupt)["state"] = programs.result(
+                state._replace(budget=state.passes), tol
+            ).state
             interrupt.add_note("To go on, pass this exception's `state` to minimize.")
             raise
     return state

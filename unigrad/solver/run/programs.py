@@ -1,163 +1,101 @@
-"""The compiled programs behind `minimize`. Data, weights, budget and tolerance are all traced."""
+"""The compiled programs of a solve. Data, weights, budget and tolerance are all traced."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import jax
-import jax.numpy as jnp
-import optax
-from jax.sharding import PartitionSpec
+import numpy as np
 
-from unigrad._control import select, when
-from unigrad._tree import Tree
-from unigrad.oracles._rows import RowOracle
-from unigrad.prox._base import Prox
-from unigrad.solver.judge.stopping import rounding
-from unigrad.solver.loop import Measurement, Solve, SolverState
-from unigrad.solver.metric import Metric
-from unigrad.solver.prepare import baseline
-from unigrad.solver.prepare.frame import Frame, centred
-from unigrad.solver.prepare.plan import Plan
-from unigrad.solver.result import Result, Status
-from unigrad.solver.sources import Point
+from unigrad._capture.cache import Cache, Program, outline
+from unigrad._compiler import Options, options_for
+from unigrad._control import is_tracing
+from unigrad._tree import Array, Tree
+from unigrad.solver.prepare.capture import Problem
+from unigrad.solver.prepare.plan import Plan, make_plan
+from unigrad.solver.prepare.resume import resumed
+from unigrad.solver.prepare.start import first_state
+from unigrad.solver.result import Result
+from unigrad.solver.run import loop
+from unigrad.solver.run.devices import SAME, on_devices
+from unigrad.solver.run.finish import finish
+from unigrad.solver.state import SolverState
 
-
-def _on_devices(oracle: Any, fn: Callable[..., Any], *args: Any, takes: bool, gives: bool) -> Any:
-    """Runs `fn(oracle, *args)` with each device on its own rows.
-
-    `takes` tells whether the first argument is a `SolverState`, and `gives` the first result.
-    """
-    if not isinstance(oracle, RowOracle) or oracle._layout is None:
-        return fn(oracle, *args)
-    same, by_row = PartitionSpec(), oracle._layout.spec
-
-    def filled(kind: Any, **fields: Any) -> Any:
-        return kind(**dict.fromkeys(kind._fields, same) | fields)
-
-    measured = filled(Measurement, metric=filled(Metric, leverage=by_row, urn=by_row))
-    state = filled(SolverState, point=filled(Point, derivatives=by_row), measured=measured)
-    in_specs = (state, *[same] * (len(args) - 1)) if takes else same
-    return oracle._on_shards(fn, *args, specs=(in_specs, (state, same) if gives else same))
+Part = Callable[..., Tree]  # of a solve: it takes the plan, the problem, and more
+_GIVES: dict[Part, Callable[[SolverState], Tree]] = {
+    first_state: lambda state: state,
+    resumed: lambda state: state,
+    loop.stretch: lambda state: (state, SAME),
+    loop.searched: lambda state: state,
+    loop.to_the_end: lambda state: state,
+    finish: lambda _: SAME,
+}
 
 
-def _under_way(plan: Plan, oracle: Any, psi: Prox, state: SolverState) -> Solve:
-    return plan.solve(oracle, psi, state.point.params, state.key, state.frame)
+@dataclasses.dataclass(frozen=True)
+class _Shared:
+    """By all problems with one outline."""
+
+    plan: Plan
+    options: Options
+    programs: dict[tuple[Part, Options], Program] = dataclasses.field(default_factory=dict)
 
 
-def _frame(plan: Plan, oracle: Any, psi: Prox, x: Tree) -> Frame | None:
-    """But for its `base`."""
-    if not plan.has_frame(oracle):
-        return None
-    return centred(oracle, psi, x) if plan.centres(oracle, x) else Frame.of_user(oracle, x)
+# The programs of one problem take some 20 MB, and 400 of a process's 65,530 memory mappings.
+_PROBLEMS: Cache[_Shared] = Cache(16)
 
 
-def _fresh(plan: Plan, oracle: Any, psi: Prox, x: Tree, key: jax.Array, budget: Any) -> SolverState:
-    frame, spent = _frame(plan, oracle, psi, x), jnp.zeros_like(budget)
-    if frame is not None and plan.centres(oracle, x):
-        origin = psi._project(optax.tree.sub(x, psi._movable(x)))
-        has_intercept = jnp.any(frame.lift != 0)
-        most = has_intercept * jnp.minimum(budget - 1, baseline.MOST_PASSES)
-        base, spent = baseline.baseline(frame.applied(oracle, x), origin, most)
-        frame = frame._replace(base=jnp.where(has_intercept, base.ravel(), 0))
-        x = frame.from_user(oracle, x)
-    state = plan.solve(oracle, psi, x, key, frame).begin(x, budget)
-    return state._replace(frame=frame, passes=state.passes + spent)
+class Programs:
+    """Calls `part(plan, problem, ...)`, planned and compiled once for problems that are alike."""
 
+    def __init__(self, problem: Problem, x: Tree, key: Array) -> None:
+        def make() -> _Shared:
+            return _Shared(make_plan(problem, x, key), options_for(problem.oracle, x))
 
-def begin(plan: Plan, oracle: Any, psi: Prox, x: Tree, key: jax.Array, budget: Any) -> SolverState:
-    def local(oracle: Any, psi: Prox, x: Tree, key: jax.Array, budget: Any) -> Any:
-        return _fresh(plan, oracle, psi, x, key, budget), None
+        self._problem, lasts = problem, problem.fingerprint.lasts
+        self._shared = _PROBLEMS.get(outline((problem, x)), make) if lasts else make()
+        self._compiling: dict[Part, Future[jax.stages.Compiled]] = {}
 
-    return _on_devices(oracle, local, psi, x, key, budget, takes=False, gives=True)[0]
+    def _program(self, part: Part, options: Options) -> Program:
+        programs = self._shared.programs
+        if (part, options) not in programs:
+            planned = functools.partial(part, self._shared.plan)
+            whole = functools.partial(on_devices, planned, _GIVES[part])
+            programs[part, options] = Program(whole, part.__name__, options)
+        return programs[part, options]
 
+    def __call__(self, part: Part, *args: Tree) -> Tree:
+        if part in self._compiling:
+            self._compiling.pop(part).result()
+        # JAX refuses compiler options inside another transformation.
+        options = () if is_tracing((self._problem, args)) else self._shared.options
+        return self._program(part, options)((self._problem,), *args)
 
-def resume(plan: Plan, oracle: Any, psi: Prox, state: SolverState, budget: Any) -> SolverState:
-    """`state` with more budget; or, if the problem has changed, a fresh start from its best."""
+    def shapes(self, part: Part, *args: Tree) -> Tree:
+        """Those of the result."""
+        return self._program(part, ()).shapes((self._problem,), *args)
 
-    def local(oracle: Any, state: SolverState, psi: Prox, budget: Any) -> Any:
-        watch, old = state.watch, state.frame
-        best, same_frame = watch.best, jnp.array(True)
-        if old is not None:
-            best, new = old.to_user(oracle, best), _frame(plan, oracle, psi, best)
-            assert new is not None
-            same_frame = jnp.all(new.lift == old.lift) & _is_close(new.centre, old.centre)
-            # A state of format 1 has the user's frame, but does not know its shift.
-            own = Frame.of_user(oracle, best).shift
-            shift = jnp.where(same_frame, new.shift, own - old.centre[: len(own)])
-            state = state._replace(frame=old._replace(shift=shift))
-        solve = _under_way(plan, oracle, psi, state)
-        value = solve.objective(watch.best)
-        # Format 1 kept no blur, and its values have the rounding of columns that were not shifted.
-        grain = rounding(solve.landscape(state).size_of_terms(watch.best))
-        blur = grain * jnp.sqrt(jnp.abs(value) / solve.source.size)
-        blur = jnp.where(jnp.isnan(state.measured.metric.scatter), blur, watch.blur)
-        same = jnp.abs(value - watch.best_value) <= 16 * (2 * rounding(watch.best_value) + blur)
-        same &= state.status != Status.NOT_FINITE
-        for was, now in zip(state.prox, jax.tree.leaves(psi), strict=True):
-            same &= jnp.all(was == now)
+    def result(self, state: SolverState, tol: Array) -> Result:
+        result = self(finish, state, tol)
+        best, value = result.state
+        return dataclasses.replace(result, state=state._replace(best=best, best_value=value))
 
-        # What the last call could not spend is carried over, so two calls equal one long one.
-        spent = jnp.where(state.status == Status.BUDGET_SPENT, state.budget, state.passes)
-        going = solve.reopened(state)._replace(budget=spent + budget, survey=solve.survey(best))
-
-        def afresh() -> SolverState:
-            fresh = _fresh(plan, oracle, psi, best, state.key, budget)
-            carried = fresh._replace(
-                passes=state.passes + fresh.passes,
-                budget=going.budget,
-                history=state.history,
-                recorded=state.recorded,
-            )
-            return select(same, carried, fresh)
-
-        return when(~(same & same_frame), afresh, going), None
-
-    return _on_devices(oracle, local, state, psi, budget, takes=True, gives=True)[0]
-
-
-def _is_close(a: jax.Array, b: jax.Array) -> jax.Array:
-    return jnp.all(jnp.abs(a - b) <= 16 * rounding(a))
-
-
-def run(plan: Plan, oracle: Any, psi: Prox, state: SolverState, tol: Any, rounds: Any) -> Any:
-    """A stretch of rounds. Returns the state; whether more are to come; whether a search is due."""
-
-    def local(oracle: Any, state: SolverState, psi: Prox, tol: Any, rounds: Any) -> Any:
-        return _under_way(plan, oracle, psi, state).run(state, tol, rounds)
-
-    return _on_devices(oracle, local, state, psi, tol, rounds, takes=True, gives=True)
-
-
-def search(plan: Plan, oracle: Any, psi: Prox, state: SolverState) -> SolverState:
-    """It is a program of its own, so that the many solves which need none do not compile it."""
-
-    def local(oracle: Any, state: SolverState, psi: Prox) -> Any:
-        return _under_way(plan, oracle, psi, state).searched(state), None
-
-    return _on_devices(oracle, local, state, psi, takes=True, gives=True)[0]
-
-
-def run_to_the_end(plan: Plan, oracle: Any, psi: Prox, state: SolverState, tol: Any) -> Any:
-    """What `driver.in_stretches` does, for a caller who is being traced."""
-
-    def local(oracle: Any, state: SolverState, psi: Prox, tol: Any) -> Any:
-        solve = _under_way(plan, oracle, psi, state)
-
-        def stretch(carry: Any) -> Any:
-            state, (_, is_due) = solve.run(carry[0], tol, jnp.int32(2**31 - 1))
-            return when(is_due, lambda: solve.searched(state), state), is_due
-
-        return jax.lax.while_loop(lambda carry: carry[1], stretch, (state, jnp.array(True)))
-
-    return _on_devices(oracle, local, state, psi, tol, takes=True, gives=True)[0]
-
-
-def finish(plan: Plan, oracle: Any, psi: Prox, state: SolverState, tol: Any) -> Result:
-    def local(oracle: Any, state: SolverState, psi: Prox, tol: Any) -> Result:
-        result = _under_way(plan, oracle, psi, state).finish(state, tol)
-        if state.frame is None or not plan.centres(oracle, result.params):
-            return result
-        return dataclasses.replace(result, params=state.frame.to_user(oracle, result.params))
-
-    return _on_devices(oracle, local, state, psi, tol, takes=True, gives=False)
+    def compile_ahead(self, x: Tree, key: Array, budget: Array, tol: Array) -> None:
+        """Starts on a first solve's programs. The others are made while the longest compiles."""
+        options, held, start = self._shared.options, (self._problem,), (x, key, budget)
+        if (loop.stretch, options) in self._shared.programs:
+            return
+        if any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves((held, start, tol))):
+            return  # where the state will lie is not known from its shapes
+        state = self._program(first_state, options).shapes(held, *start)
+        parts: list[tuple[Part, tuple[Tree, ...]]] = [
+            (loop.stretch, (state, tol, np.int32(0))),
+            (first_state, start),
+            (finish, (state, tol)),
+        ]
+        threads = ThreadPoolExecutor()
+        for part, args in parts:
+            lowered = self._program(part, options).lowered(held, *args)
+            self._compiling[part] = threads.submit(lowered.compile)
+        threads.shutdown(wait=False)

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from unigrad._xla import product
+from unigrad._xla import entry, product
 
 _BLOCK = 16
 
@@ -39,11 +39,8 @@ def _whitener(matrix: jax.Array, least: float) -> jax.Array:
     index = jnp.arange(len(matrix))
 
     def eliminate(j: jax.Array, work: jax.Array) -> jax.Array:
-        row, column = (
-            jax.lax.dynamic_index_in_dim(work, j, axis, allow_negative_indices=False)
-            for axis in (0, 1)
-        )
-        pivot = jax.lax.dynamic_slice(work, (j, j), (1, 1), allow_negative_indices=False)
+        row, column = entry(work, j, 0, keepdims=True), entry(work, j, 1, keepdims=True)
+        pivot = entry(row, j, 1, keepdims=True)
         factors = jnp.where((index[:, None] > j) & (pivot > least / 2), column / pivot, 0)
         return work - factors * (row + (index == j))  # the 1 writes L⁻¹ where the column is cleared
 

@@ -1,17 +1,21 @@
 """What the data and ψ say, before any step, about how far a solve can be trusted."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
 from unigrad._control import when
-from unigrad._tree import Tree, nonzero
-from unigrad.oracles._rows import RowOracle, weigh
-from unigrad.oracles.linear_model import LinearModel
-from unigrad.prox._base import Prox
-from unigrad.solver.prepare.frame import moments
+from unigrad._tree import Scalar, Tree, nonzero
+from unigrad.oracles._linear_rows import LinearRows
+from unigrad.oracles._row_oracle import rows_of
+from unigrad.oracles._rows import Rows, weigh
+from unigrad.oracles.protocol import Oracle
+from unigrad.prox.protocol import Psi
+from unigrad.solver.sources.frame import Frame
+from unigrad.solver.sources.protocol import Source
 
 _NEAR, _FAR = 16, 2.0**40  # predictions: one that no loss overflows at, and one beyond any target
 
@@ -39,18 +43,18 @@ def finest_spread(dtype: jnp.dtype) -> float:
     return max(1e3 * float(jnp.finfo(dtype).eps), 1e-9)
 
 
-def survey(oracle: Any, psi: Prox, x: Tree, lift: jax.Array | None) -> Survey:
-    """Of the `oracle` as it is solved. `lift` marks a linear model's intercept."""
-    is_open = jax.tree.map(jnp.logical_or, *psi._flat(x))
-    if isinstance(oracle, LinearModel):
-        features = _remote_features(oracle, x)
-        data = jnp.maximum(features, _remote_rows(oracle, x, lambda batch: batch[1]))
-        may_recede = _may_recede(oracle, x, is_open, lift)
+def survey(source: Source, psi: Psi, x: Tree) -> Survey:
+    """Of the data as it is solved."""
+    is_open, rows = jax.tree.map(jnp.logical_or, *psi.flat(x)), rows_of(source.oracle)
+    if isinstance(rows, LinearRows):
+        features = _remote_features(rows, x)
+        data: Scalar = jnp.maximum(features, _remote_rows(rows, x, lambda batch: batch[1]))
+        may_recede = _may_recede(rows, x, is_open, source.frame)
     else:
-        if isinstance(oracle, RowOracle):
-            features = data = _remote_rows(oracle, x, lambda batch: batch)
+        if rows is None:
+            features = data = _remote_arrays(source.oracle, x)
         else:
-            features = data = _remote_arrays(oracle, x)
+            features = data = _remote_rows(rows, x, lambda batch: batch)
         may_recede = _tree.max_abs(_tree.widen(is_open)) > 0
     return Survey(_tree.scalar(features, x), _tree.scalar(data, x), may_recede)
 
@@ -62,11 +66,11 @@ def _remoteness(means: Tree, variances: Tree) -> jax.Array:
     return jnp.fmax(_tree.max_abs(jax.tree.map(each, means, variances)), 1)
 
 
-def _remote_features(model: LinearModel, x: Tree) -> Any:
-    if model._shift is None:
+def _remote_features(model: LinearRows, x: Tree) -> Scalar:
+    if model.shift is None:
         return 1
-    means, squares = moments(model, x)
-    return _remoteness(means + model._shift, squares - means**2)
+    means, squares = model.moments(x)
+    return _remoteness(means + model.shift, squares - means**2)
 
 
 def _numbers(tree: Tree, x: Tree) -> list[jax.Array]:
@@ -78,42 +82,42 @@ def _numbers(tree: Tree, x: Tree) -> list[jax.Array]:
     ]
 
 
-def _remote_rows(oracle: RowOracle, x: Tree, part: Any) -> Any:
-    if oracle._lost_a_column:
+def _remote_rows(rows: Rows, x: Tree, part: Callable[[Tree], Tree]) -> Scalar:
+    if rows.lost_a_column:
         return jnp.inf
     # Measured from a row that counts, a constant column has a variance of exactly zero.
-    row = 0 if oracle._weights is None else jnp.argmax(oracle._weights)
-    first = oracle._total([leaf[row] for leaf in _numbers(part(oracle._data), x)], jax.lax.pmax)
+    row = 0 if rows.weights is None else jnp.argmax(rows.weights)
+    first = rows.total([leaf[row] for leaf in _numbers(part(rows.data), x)], jax.lax.pmax)
 
-    def visit(batch: Tree, factors: Any) -> Any:
+    def visit(batch: Tree, factors: Scalar) -> tuple[Tree, None]:
         moved = [leaf - at for leaf, at in zip(_numbers(part(batch), x), first, strict=True)]
         return [[weigh(factors, m**power).sum(axis=0) for m in moved] for power in (1, 2)], None
 
-    means, squares = oracle._fold(x, visit)[0]
+    means, squares = rows.fold(x, visit)[0]
     variances = jax.tree.map(lambda square, mean: square - mean**2, squares, means)
     return _remoteness(jax.tree.map(jnp.add, means, first), variances)
 
 
-def _remote_arrays(oracle: Any, x: Tree) -> Any:
+def _remote_arrays(oracle: Oracle, x: Tree) -> jax.Array:
     arrays = [array for array in _numbers(oracle, x) if len(array) > 1]
     return _remoteness([a.mean(axis=0) for a in arrays], [(a - a[0]).var(axis=0) for a in arrays])
 
 
-def _may_recede(model: LinearModel, x: Tree, is_open: Tree, lift: jax.Array | None) -> jax.Array:
+def _may_recede(model: LinearRows, x: Tree, is_open: Tree, frame: Frame | None) -> jax.Array:
     """It takes rows whose loss never rises on one side; all of them, for the intercept alone."""
-    is_open = jnp.any(model._pack(is_open)[0], axis=1)
-    shape = model._new_table(x).shape
+    is_open = jnp.any(model.pack(is_open)[0], axis=1)
+    shape = model.new_table(x).shape
     if shape[1:] not in ((), (1,)):
         return jnp.any(is_open)
 
     def has_open_rows() -> jax.Array:
         places = jnp.array([0, -_NEAR, _NEAR, -_FAR, _FAR], _tree.wide_dtype(x))
-        losses = jax.lax.map(lambda z: model._losses(jnp.full(shape, z), model._data[1]), places)
+        losses = jax.lax.map(lambda z: model.losses(jnp.full(shape, z), model.targets), places)
         # A loss that overflows far out may have been falling.
         rises = (losses[1:] > losses[0]) & jnp.isfinite(losses[1:])
         rises = rises[:2] | rises[2:]
-        shares = model._total(jnp.sum(model._factors * jnp.stack([rises, ~rises]), axis=-1))
-        has_others = jnp.any(is_open if lift is None else is_open & (lift == 0))
+        shares = model.total(jnp.sum(model.factors * jnp.stack([rises, ~rises]), axis=-1))
+        has_others = jnp.any(is_open if frame is None else is_open & (frame.lift == 0))
         return jnp.where(has_others, jnp.any(shares[1] > 0), jnp.any(shares[0] == 0))
 
     return when(jnp.any(is_open), has_open_rows, jnp.array(False))

@@ -3,17 +3,21 @@
 Rounding spends the dtype on those digits. So they are taken off first, and kept as a shift.
 """
 
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from unigrad._checks import is_concrete
+from unigrad._tree import Array
 from unigrad.oracles._arrays import narrowed
 
+ScipyMatrix: TypeAlias = Any  # SciPy is not a dependency
 
-def split_dense(X: Any, counted: Any) -> tuple[Any, Any]:
+
+def split_dense(X: Any, counted: Array | None) -> tuple[Any, Any]:
     """The rest and the shift, which add up to X; the shift is None if it is known to be zero.
 
     Only the `counted` rows have a say. A constant column is all shift.
@@ -36,7 +40,9 @@ def split_dense(X: Any, counted: Any) -> tuple[Any, Any]:
     return rest, shift.astype(rest.dtype)
 
 
-def split_sparse(X: Any, counted: Any) -> tuple[Any, Any]:
+def split_sparse(
+    X: ScipyMatrix, counted: np.ndarray | None
+) -> tuple[ScipyMatrix, np.ndarray | None]:
     """`split_dense` for a canonical CSR matrix. A column with a zero is never far from zero."""
     rows = X if counted is None else X[counted]
     full = np.flatnonzero(np.bincount(rows.indices, minlength=X.shape[1]) == rows.shape[0])
@@ -50,23 +56,23 @@ def split_sparse(X: Any, counted: Any) -> tuple[Any, Any]:
 
 
 @jax.jit
-def _shift_on_device(X: jax.Array, counted: Any) -> jax.Array:
+def _shift_on_device(X: jax.Array, counted: Array | None) -> jax.Array:
     return jax.lax.stop_gradient(_shift_of(jnp, *extent(X, counted)))
 
 
-def _shift_of(xp: Any, low: Any, high: Any) -> Any:
+def _shift_of(xp: ModuleType, low: Array, high: Array) -> Any:
     """The middle of each column that is no wider than it is far. Subtracting that is exact."""
     is_far = xp.maximum(low, -high) / 2 >= high / 2 - low / 2
     return xp.where(is_far, low + (high / 2 - low / 2), 0)
 
 
-def extent(array: Any, counted: Any) -> tuple[Any, Any]:
+def extent(array: Any, counted: Array | None) -> tuple[Array, Array]:
     """The least and the greatest entry of each column."""
     where = True if counted is None else counted.reshape(-1, *[1] * (array.ndim - 1))
     return array.min(0, where=where, initial=np.inf), array.max(0, where=where, initial=-np.inf)
 
 
-def loses_a_column(exact: Any, rounded: Any) -> bool:
+def loses_a_column(exact: Array, rounded: Array) -> bool:
     """Whether rounding has made a constant of a column that varies."""
     if not isinstance(exact, np.ndarray) or exact.dtype == rounded.dtype or not exact.size:
         return False

@@ -1,6 +1,6 @@
-"""The norm that `minimize` steps and measures in: an estimate B of the objective's curvature."""
+"""F in a metric: its norms, its proximal step and its residual."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,65 +10,16 @@ import optax
 from unigrad import _tree
 from unigrad._tree import Scalar, Tree, nonzero
 from unigrad._xla import product, short_sum
-from unigrad.oracles._sampling import Draw
-from unigrad.prox._base import Prox, Zero
+from unigrad.prox._base import Zero
 from unigrad.prox._quadratic import minimise_quadratic
-from unigrad.solver.inverse import robust_inverse
-from unigrad.solver.sources import Point, Source
+from unigrad.prox.protocol import Psi
+from unigrad.solver.metric.matrix import Metric
+from unigrad.solver.sources.protocol import Point, Source
 
-# Multiply-adds, and iterations, that one step in a dense metric may spend on a nonsmooth ψ.
-_INNER_WORK, _INNER_ITERATIONS = 1e8, 4000
-
-
-class Metric(NamedTuple):
-    """B = S·C·S, with S diagonal. C is None, for the identity, or has a unit diagonal.
-
-    Attributes:
-        scale: The diagonal of S.
-        matrix: C.
-        inverse: C⁻¹.
-        leverage: For a linear model, each row's squared norm once the features are scaled.
-        urn: For a linear model, the rows to draw batches from.
-        origin: The point where all this was measured.
-        scatter: The variance of a row's slope there, over its curvature.
-        padding: What C has on its diagonal that is not curvature, but keeps it from being singular.
-    """
-
-    scale: jax.Array
-    matrix: jax.Array | None
-    inverse: jax.Array | None
-    leverage: Any = None
-    urn: Draw | None = None
-    origin: Tree = None
-    scatter: Any = None
-    padding: Any = None
-
-    @classmethod
-    def identity(cls, packed: jax.Array, *, dense: bool) -> "Metric":
-        eye = jnp.eye(len(packed), dtype=packed.dtype) if dense else None
-        ones = jnp.ones(len(packed), packed.dtype)
-        return cls(ones, eye, eye, scatter=0 * ones[0], padding=0 * ones if dense else None)
-
-    @classmethod
-    def of(cls, curvature: jax.Array, padding: Scalar = 0) -> "Metric":
-        """From a positive semi-definite matrix, or a diagonal, that may have zeros or be broken.
-
-        `padding` is what has been added to the matrix's diagonal already.
-        """
-        eye = None if curvature.ndim == 1 else jnp.eye(len(curvature), dtype=bool)
-        diagonal = curvature if eye is None else jnp.diagonal(curvature)
-        usable = jnp.isfinite(diagonal) & (diagonal > 0)
-        scale = jnp.sqrt(
-            jnp.where(usable, diagonal, nonzero(jnp.max(jnp.where(usable, diagonal, 0))))
-        )
-        if eye is None:
-            return cls(scale, None, None)
-        # Just enough on the diagonal to outweigh the rounding of the rest.
-        jitter = max(8 * float(jnp.finfo(scale.dtype).eps) * len(scale) ** 0.5, 1e-12)
-        couplings = jnp.nan_to_num(curvature / scale / scale[:, None], nan=0, posinf=0, neginf=0)
-        matrix = jnp.where(eye, 1 + jitter, couplings)
-        padding = jitter + jnp.where(usable, padding / scale / scale, 0)
-        return cls(scale, matrix, robust_inverse(matrix, jitter), padding=padding)
+# In a dense metric a nonsmooth ψ takes iterations. These are the multiply-adds that a close step
+# may spend, the range of its iterations, and its accuracy. A step on a noisy gradient needs less.
+_INNER_WORK, _FEWEST_ITERATIONS, _MOST_ITERATIONS, _CLOSE = 1e8, 400, 4000, 0.01
+_ROUGH, _ROUGH_SAVING = 0.5, 8
 
 
 class Residual(NamedTuple):
@@ -88,20 +39,25 @@ class Residual(NamedTuple):
 
 
 class Landscape:
-    """F in a metric: its norms and its proximal step, as the universal methods need them.
+    """The `Space` that the default method steps in.
 
     A ridge penalty moves from ψ into the gradient. That leaves a plain step, in any metric.
     """
 
-    def __init__(self, source: Source, psi: Prox, metric: Metric, x: Tree) -> None:
+    def __init__(self, source: Source, psi: Psi, metric: Metric, x: Tree) -> None:
         self.source, self.psi, self.metric = source, psi, metric
-        self.ridge = psi._ridge_weights(x)
-        self.prox = psi if self.ridge is None else Zero()
+        self.ridge = psi.ridge_weights(x)
+        self.prox: Psi = psi if self.ridge is None else Zero()
+        self.is_smooth = self.ridge is not None
+
+    def height(self, point: Point) -> jax.Array:
+        """F."""
+        return point.value + self.psi.penalty(point.params)
 
     def slope(self, x: Tree, g: Tree) -> Tree:
         """The gradient of the part of F that `step` does not deal with itself."""
         if self.ridge is None:
-            return self.psi._movable(g)
+            return self.psi.movable(g)
         return jax.tree.map(lambda g, weight, x: g + weight * x, g, self.ridge, x)
 
     def _length(self, z: jax.Array, matrix: jax.Array | None) -> jax.Array:
@@ -131,7 +87,7 @@ class Landscape:
         """A diagonal that dominates B, by Gershgorin's theorem, and that ψ can step in."""
         (packed, unpack), (scale, matrix) = self.source.pack(x), self.metric[:2]
         bound = scale**2 * (1 if matrix is None else jnp.sum(jnp.abs(matrix), axis=1))
-        if not self.prox._takes_any_metric():
+        if not self.prox.takes_any_metric():
             bound = jnp.max(bound, keepdims=True)
         return unpack(jnp.broadcast_to(bound[:, None], packed.shape))
 
@@ -140,31 +96,33 @@ class Landscape:
 
     def step(self, x: Tree, g: Tree, coefficient: Scalar, closely: bool = False) -> Tree:
         """Prox(x, g, M). In a dense metric a nonsmooth ψ takes iterations."""
-        if isinstance(self.prox, Zero):
+        if self.is_smooth:
             packed, unpack = self.source.pack(g)
             return optax.tree.sub(x, unpack(self.softened(packed) / nonzero(coefficient)))
         if self.metric.matrix is None:
             return self.diagonal_step(x, g, coefficient)
-        return self.prox._arrive(x, self._way(x, g, coefficient, closely)[0])
+        return self.prox.arrive(x, self._way(x, g, coefficient, closely)[0])
 
     def _way(self, x: Tree, g: Tree, coefficient: Scalar, closely: bool) -> tuple[Tree, jax.Array]:
         """Prox(x, g, M) − x in a dense metric; and the `stiffness` of `Residual`."""
         (packed, unpack), scale = self.source.pack(g), self.metric.scale[:, None]
-        weights, rounded = self._dominant(x), self.prox._rounded(x)
+        weights, rounded, matrix = self._dominant(x), self.prox.rounded(x), self.metric.matrix
+        assert matrix is not None
         h = optax.tree.scale(coefficient, weights)
 
         def slope(way: Tree) -> Tree:
             z = self.source.pack(way)[0] * scale
-            return unpack(packed + coefficient * scale * product(self.metric.matrix, z))
+            return unpack(packed + coefficient * scale * product(matrix, z))
 
-        limit = int(np.clip(_INNER_WORK / (len(packed) * packed.size), 400, _INNER_ITERATIONS))
+        affordable = _INNER_WORK / (len(packed) * packed.size)
+        limit = int(np.clip(affordable, _FEWEST_ITERATIONS, _MOST_ITERATIONS))
         way, is_short = minimise_quadratic(
-            lambda way, slope: self.prox._move(x, way, slope, h),
+            lambda way, slope: self.prox.move(x, way, slope, h),
             slope,
             _tree.wide_zeros(x),
             weights,
-            accuracy=0.01 if closely else 0.5,
-            limit=limit if closely else limit // 8,
+            accuracy=_CLOSE if closely else _ROUGH,
+            limit=limit if closely else limit // _ROUGH_SAVING,
             offset=_tree.dot(optax.tree.mul(weights, rounded), rounded),
         )
         # In k iterations, a constant slope moves a point k²/8 steps.
@@ -173,17 +131,17 @@ class Landscape:
     def residual(self, point: Point) -> Residual:
         x, g = point.params, self.slope(point.params, point.grad)
         scale, packed = self.metric.scale[:, None], self.source.pack(g)[0]
-        if isinstance(self.prox, Zero):
+        if self.is_smooth:
             slope = self._length(packed / scale, None)
             return Residual(self.dual_norm(g), slope, -self.softened(packed) * scale, 0)
         weights = self._dominant(x)
-        way = self.prox._move(x, _tree.wide_zeros(x), g, weights)
+        way = self.prox.move(x, _tree.wide_zeros(x), g, weights)
         stiffness: Scalar = 0
         slope = self._length(self.source.pack(optax.tree.mul(weights, way))[0] / scale, None)
         if self.metric.matrix is not None:
             way, stiffness = self._way(x, g, 1, closely=True)
-        step, y = self.source.pack(way)[0] * scale, self.prox._arrive(x, way)
+        step, y = self.source.pack(way)[0] * scale, self.prox.arrive(x, way)
         length = self._length(step, self.metric.matrix)
         # δ is at least length²/2, which stays accurate where the difference below does not.
-        length = jnp.sqrt(jnp.maximum(2 * self.prox._decrease(x, g, y) - length**2, length**2))
+        length = jnp.sqrt(jnp.maximum(2 * self.prox.decrease(x, g, y) - length**2, length**2))
         return Residual(length, slope, step, stiffness)

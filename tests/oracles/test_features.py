@@ -1,0 +1,55 @@
+"""Every kind of features, against NumPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+from tests.helpers import assert_close
+from unigrad.oracles.features import sparse
+from unigrad.oracles.features.dense import Dense
+
+RANDOM = np.random.default_rng(0)
+# Rows from empty to full.
+X = RANDOM.normal(size=(30, 20)) * (RANDOM.random((30, 20)) < np.linspace(0, 1, 30)[:, None])
+KINDS = {
+    "dense": lambda: Dense(X),
+    "sparse": lambda: sparse.from_csr(scipy.sparse.csr_matrix(X), keep_dense=False),
+    "sparse with dense batches": lambda: sparse.from_csr(
+        scipy.sparse.csr_matrix(X), keep_dense=True
+    ),
+}
+ROWS = np.array([29, 0, 7, 7, 12])
+PARTS = {
+    "all rows": (lambda features: features, X),
+    "a batch": (lambda features: features.take(jnp.asarray(ROWS)), X[ROWS]),
+    "a slice": (lambda features: features.slice(11, 6), X[11:17]),
+}
+
+
+@pytest.mark.parametrize("part", PARTS)
+@pytest.mark.parametrize("kind", KINDS)
+def test_features_compute_what_their_matrix_does(x64, kind, part):
+    select, matrix = PARTS[part]
+    random = np.random.default_rng(1)
+    kernel, rows, shift = (random.normal(size=n) for n in [(20, 3), (len(matrix), 3), 20])
+    by_row, by_column = rows[:, 0] ** 2, kernel[:, 0] ** 2
+
+    @jax.jit
+    def compute(features, kernel, rows, shift, by_row, by_column):
+        features = select(features)
+        assert (features.shape, features.dtype) == (matrix.shape, matrix.dtype)
+        return [
+            features.to_dense(),
+            features.times(kernel),
+            features.transposed_times(rows),
+            features.absolute().times(by_column),
+            *(features.column_squares(s, by_row) for s in (None, shift)),
+            *(features.row_squares(s, by_column) for s in (None, shift)),
+        ]
+
+    expected = [matrix, matrix @ kernel, matrix.T @ rows, np.abs(matrix) @ by_column]
+    expected += [by_row @ (matrix + s) ** 2 for s in (0, shift)]
+    expected += [(matrix + s) ** 2 @ by_column for s in (0, shift)]
+    assert_close(compute(KINDS[kind](), kernel, rows, shift, by_row, by_column), expected)

@@ -1,0 +1,214 @@
+"""The rows of a linear model: a row's gradient is its features times a few numbers."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+
+from unigrad import _tree
+from unigrad._tree import Array, Scalar, Tree
+from unigrad._xla import opaque_ones, outliving, product, take_rows
+from unigrad.oracles._losses import TracedLoss
+from unigrad.oracles._row_oracle import rows_of
+from unigrad.oracles._rows import Rows, weigh
+from unigrad.oracles._sampling import Draw
+from unigrad.oracles.features import origin
+from unigrad.oracles.features.dense import Dense
+from unigrad.oracles.features.protocol import Features
+
+Batch = tuple[Features, jax.Array]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class LinearRows(Rows):
+    """`data` is the features and the targets.
+
+    Attributes:
+        shift: Added to the features, so that columns far from zero keep their digits.
+        base: Added to the predictions last, so that the rest stay small.
+        shift_is_due: Whether the features were traced, and have yet to be searched for a shift.
+    """
+
+    shift: Array | None
+    base: jax.Array | None
+    shift_is_due: bool = dataclasses.field(metadata={"static": True})
+
+    @property
+    def features(self) -> Features:
+        return self.data[0]
+
+    @property
+    def targets(self) -> jax.Array:
+        return self.data[1]
+
+    def shifted(self) -> Self:
+        """With the far columns split off, if that has yet to be done."""
+        if not self.shift_is_due:
+            return self
+        counted = None if self.weights is None else self.weights > 0
+        rest, shift = origin.split_dense(self.features.to_dense(), counted)
+        data = Dense(rest), self.targets
+        return dataclasses.replace(self, data=data, shift=shift, shift_is_due=False)
+
+    # Parameters.
+
+    def split(self, params: Tree) -> tuple[jax.Array, jax.Array | None]:
+        """The kernel and the bias, checked against the data."""
+        is_layer = isinstance(params, Mapping) and set(params) - {"bias"} == {"kernel"}
+        kernel, bias = (params["kernel"], params.get("bias")) if is_layer else (params, None)
+        width, targets = self.features.shape[1], self.targets.shape[1:]
+        shape: tuple[int, ...] = getattr(kernel, "shape", ())
+        if len(shape) not in (1, 2) or shape[0] != width:
+            raise ValueError(
+                f"`params` must be an array of shape ({width},) or ({width}, outputs), or a dict "
+                f"of such a 'kernel' and a 'bias', got {jax.tree.map(jnp.shape, params)}."
+            )
+        if bias is not None and bias.shape not in (shape[1:], shape[1:] or (1,)):
+            raise ValueError(f"The bias in `params` must have shape {shape[1:]}, got {bias.shape}.")
+        if {shape[1:], targets} == {(), (1,)}:
+            raise ValueError(
+                f"`y` has shape {(self.size, *targets)} but the predictions have shape "
+                f"{(self.size, *shape[1:])}, and the two would broadcast to (n, n). Use y.ravel() "
+                f"with `params` of shape ({width},)."
+            )
+        return kernel, bias
+
+    def has_bias(self, params: Tree) -> bool:
+        return self.split(params)[1] is not None
+
+    def output_shape(self, params: Tree) -> tuple[int, ...]:
+        """That of one row's prediction."""
+        return self.split(params)[0].shape[1:]
+
+    def _join(self, params: Tree, kernel: jax.Array, bias: jax.Array) -> Tree:
+        """The inverse of `split`, in the structure of `params`."""
+        leaves = jax.tree.leaves(params)
+        parts = [kernel] if len(leaves) == 1 else [bias.reshape(params["bias"].shape), kernel]
+        if len(leaves) == 2 and leaves[0] is params["kernel"]:  # a mapping that keeps its order
+            parts.reverse()
+        return jax.tree.unflatten(jax.tree.structure(params), parts)
+
+    def pack(self, params: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
+        """A matrix with a row for each feature and a last one for the bias, and the way back."""
+        kernel, bias = self.split(params)
+        width = len(kernel)
+        matrix = kernel.reshape(width, -1)
+        if bias is not None:
+            matrix = jnp.concat([matrix, bias.reshape(1, -1)])
+
+        def unpack(matrix: jax.Array) -> Tree:
+            parts = self._join(params, matrix[:width].reshape(kernel.shape), matrix[-1])
+            return _tree.cast_like(parts, params)
+
+        return matrix, unpack
+
+    # From parameters to predictions and losses, and back.
+
+    def predict(self, params: Tree, features: Features) -> jax.Array:
+        kernel, bias = self.split(_tree.widen(params))
+        predictions = features.times(kernel)
+        if self.shift is not None:
+            bias = product(self.shift, kernel) + (0 if bias is None else bias)
+        predictions = predictions if bias is None else predictions + bias
+        return predictions if self.base is None else predictions + self.base
+
+    def predictions(self, params: Tree) -> jax.Array:
+        """For all the rows of this device."""
+        return self.fold(params, lambda batch, _: ((), self.predict(params, batch[0])))[1]
+
+    def losses(self, predictions: jax.Array, targets: jax.Array) -> jax.Array:
+        batch = predictions, targets
+        return self.loss.traced(None, batch).rows(None, batch)
+
+    def losses_and_derivatives(
+        self, predictions: jax.Array, targets: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        losses, pull_back = jax.vjp(lambda z: self.losses(z, targets), predictions)
+        return losses, outliving(predictions, pull_back(opaque_ones(losses))[0])
+
+    def derivatives(self, params: Tree, batch: Batch) -> jax.Array:
+        """Each row's ∂loss/∂prediction."""
+        return self.losses_and_derivatives(self.predict(params, batch[0]), batch[1])[1]
+
+    def pull_back(
+        self, params: Tree, features: Features, derivatives: jax.Array, factors: Scalar
+    ) -> Tree:
+        """The sum of the gradients that these derivatives stand for."""
+        derivatives = weigh(factors, derivatives)
+        kernel, bias = features.transposed_times(derivatives), derivatives.sum(axis=0)
+        if self.shift is not None:
+            kernel += jnp.expand_dims(self.shift, range(1, kernel.ndim)) * bias
+        return _tree.cast_like(self._join(params, kernel, bias), _tree.widen(params))
+
+    def new_table(self, params: Tree) -> jax.Array:
+        """Room for every row's derivatives."""
+        return jnp.zeros((self.local_size, *self.output_shape(params)), _tree.wide_dtype(params))
+
+    def recall(self, params: Tree, table: jax.Array, sample: jax.Array | Draw) -> Tree:
+        """The gradient on `sample` that a table of derivatives remembers."""
+        rows, factors = self.locate(sample)
+        features, derivatives = self.features.take(rows), take_rows(table, rows)
+        return self.total(self.pull_back(params, features, derivatives, factors))
+
+    # Columns.
+
+    def column_squares(self, params: Tree, weights: jax.Array) -> jax.Array:
+        """The diagonal of Xᵀ·diag(weights)·X, with the bias as a last column of ones."""
+
+        def visit(batch: Batch, weights: jax.Array) -> tuple[jax.Array, None]:
+            squares = batch[0].column_squares(self.shift, weights)
+            return jnp.append(squares, jnp.sum(weights)) if self.has_bias(params) else squares, None
+
+        return self.fold(params, visit, weights)[0]
+
+    def moments(self, params: Tree) -> tuple[jax.Array, jax.Array]:
+        """The mean and the mean square of each column, without its shift."""
+        dtype = _tree.wide_dtype(params)
+
+        def visit(batch: Batch, factors: Scalar) -> tuple[Tree, None]:
+            features, weights = batch[0], jnp.broadcast_to(factors, len(batch[1])).astype(dtype)
+            return (
+                features.transposed_times(weights),
+                features.column_squares(None, weights),
+            ), None
+
+        means, squares = self.fold(params, visit)[0]
+        return means.astype(dtype), squares.astype(dtype)
+
+    # As `Rows`.
+
+    def traced_loss(self, params: Tree) -> TracedLoss:
+        dtype = jnp.result_type(self.features.dtype, _tree.wide_dtype(params))
+        predictions = jax.ShapeDtypeStruct((self.size, *self.output_shape(params)), dtype)
+        return self.loss.traced(None, (predictions, self.targets))
+
+    def row_losses(self, params: Tree, batch: Batch) -> jax.Array:
+        return self.losses(self.predict(params, batch[0]), batch[1])
+
+    def loss_sum(self, params: Tree, batch: Batch, factors: Scalar) -> jax.Array:
+        return jnp.sum(weigh(factors, self.row_losses(params, batch)))
+
+    def sums(self, params: Tree, batch: Batch, factors: Scalar) -> tuple[jax.Array, Tree, Tree]:
+        features, targets = batch
+        losses, derivatives = self.losses_and_derivatives(self.predict(params, features), targets)
+        grad = self.pull_back(params, features, derivatives, factors)
+        return jnp.sum(weigh(factors, losses)), grad, derivatives.astype(_tree.wide_dtype(params))
+
+    def chunk_rows(self, params: Tree) -> int:
+        return self.features.chunk_rows(*self.output_shape(params) or (1,))
+
+    def take(self, rows: jax.Array) -> Batch:
+        return self.features.take(rows), take_rows(self.targets, rows)
+
+    def slice(self, start: jax.Array | int, length: int) -> Batch:
+        targets = jax.lax.dynamic_slice_in_dim(self.targets, start, length)
+        return self.features.slice(start, length), targets
+
+
+def tabulated(oracle: object) -> LinearRows | None:
+    """The rows of `oracle`, if a table of their derivatives can stand for their gradients."""
+    rows = rows_of(oracle)
+    return rows if isinstance(rows, LinearRows) and rows.layout is None else None

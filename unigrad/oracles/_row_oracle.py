@@ -1,0 +1,95 @@
+"""What users see of `FiniteSum` and `LinearModel`: checked calls that run on all devices."""
+
+from collections.abc import Callable
+from typing import Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from unigrad import _checks
+from unigrad._capture.cache import call_compiled
+from unigrad._control import is_tracing
+from unigrad._tree import Tree
+from unigrad.oracles._rows import Rows
+from unigrad.oracles._sampling import Draw
+from unigrad.oracles.protocol import Sample
+
+T = TypeVar("T")
+
+
+class RowOracle:
+    """An `Oracle` around `Rows`, whose many methods are no part of the public interface."""
+
+    _rows: Rows
+
+    def tree_flatten(self) -> tuple[tuple[Rows], None]:
+        return (self._rows,), None
+
+    @classmethod
+    def tree_unflatten(cls, static: None, children: tuple[Rows]) -> Self:
+        self = object.__new__(cls)
+        (self._rows,) = children
+        return self
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(size={self.size})"
+
+    @property
+    def size(self) -> int:
+        """The number of rows."""
+        return self._rows.size
+
+    def sample(self, key: jax.Array, size: int) -> jax.Array:
+        """`size` row indices, uniform and with replacement. Weights enter through `grad`."""
+        _checks.count("size", size, static=True)
+        return jax.random.randint(key, (int(size),), 0, self.size, jnp.int32)
+
+    def value(self, params: Tree, sample: Sample) -> jax.Array:
+        """The mean loss on the rows in `sample`, each times its weight over the mean weight."""
+        return self._everywhere(Rows.value, _as_floats(params), self._checked(sample))
+
+    def grad(self, params: Tree, sample: Sample) -> Tree:
+        """The gradient of `value`."""
+        return self._everywhere(Rows.grad, _as_floats(params), self._checked(sample))
+
+    def full_value(self, params: Tree) -> jax.Array:
+        """f(params), on all rows."""
+        return self._everywhere(Rows.full_value, _as_floats(params))
+
+    def full_grad(self, params: Tree) -> Tree:
+        """∇f(params), on all rows, a chunk at a time."""
+        return self._everywhere(Rows.full_grad, _as_floats(params))
+
+    def _everywhere(self, fn: Callable[..., T], params: Tree, *rest: Tree) -> T:
+        args: Tree = self._rows.traced(params), jax.tree_util.Partial(fn), params, *rest
+        return Rows.on_shards(*args) if is_tracing(args) else call_compiled(Rows.on_shards, *args)
+
+    def _checked(self, sample: Sample) -> jax.Array | Draw:
+        if isinstance(sample, Draw):
+            return sample
+        rows = sample if isinstance(sample, jax.Array) else np.asarray(sample)
+        if rows.ndim > 1 or rows.size == 0 or not jnp.issubdtype(rows.dtype, jnp.integer):
+            raise ValueError(
+                f"`sample` must be a vector of row indices, got {rows.dtype}{list(rows.shape)}. "
+                "Draw it with problem.sample(key, batch_size)."
+            )
+        if _checks.is_concrete(rows):
+            _checks.in_range("sample", rows, 0, self.size, closed="low")
+        return jnp.atleast_1d(rows)
+
+
+def rows_of(oracle: object) -> Rows | None:
+    # The one way in: an accessor on the class would be public.
+    return oracle._rows if isinstance(oracle, RowOracle) else None  # noqa: SLF001
+
+
+def with_rows(oracle: T, rows: Rows) -> T:
+    """An oracle of the same class around other rows."""
+    assert isinstance(oracle, RowOracle)
+    return oracle.tree_unflatten(None, (rows,))
+
+
+def _as_floats(params: Tree) -> Tree:
+    _checks.real_params(params)
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, 1.0)), params)

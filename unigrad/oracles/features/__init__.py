@@ -1,0 +1,1 @@
+"""The X of a linear model, however it is stored."""

@@ -1,0 +1,175 @@
+"""Features of which only the nonzero entries are stored."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from unigrad._tree import Array, Carry
+from unigrad._xla import add_rows, owners, running_sum, take_rows
+from unigrad.oracles.features.dense import CHUNK, LEAST_CHUNK_ROWS, Dense
+from unigrad.oracles.features.origin import ScipyMatrix
+from unigrad.oracles.features.protocol import Features
+
+_PIECES_AT_ONCE = 1024
+_ENTRY_WORK = 8  # dense multiply-adds in the time of a stored entry, which has an index to follow
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Sparse:
+    """The `Features` of some rows of a sparse matrix, each cut into pieces of equal length.
+
+    Products loop over the pieces of these rows, so their cost follows the stored entries
+    however uneven the rows are, while all shapes stay static.
+    """
+
+    columns: jax.Array  # (pieces, entries)
+    values: jax.Array  # the same, padded with zeros
+    first: jax.Array | None  # each row's first piece, where rows can be taken
+    count: jax.Array | None  # each row's number of pieces, likewise
+    owners: jax.Array | None  # each piece's row, while these are all rows in order
+    shape: tuple[int, int] = dataclasses.field(metadata={"static": True})
+    transpose: "Sparse | None" = None  # of all rows: a gather is faster than a scatter
+    dense: Dense | None = None  # a small, fairly full matrix gives faster batches this way
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    def times(self, kernel: jax.Array) -> jax.Array:
+        def visit(
+            result: jax.Array, rows: jax.Array, columns: jax.Array, values: jax.Array
+        ) -> jax.Array:
+            values = jnp.expand_dims(values, range(2, kernel.ndim + 1))
+            # Written out, this sum is one kernel with the gathers, and three times as fast.
+            terms = (
+                values[:, j] * take_rows(kernel, columns[:, j]) for j in range(columns.shape[1])
+            )
+            return add_rows(result, rows, sum(terms))
+
+        shape = (self.shape[0], *kernel.shape[1:])
+        return self._fold(visit, jnp.zeros(shape, jnp.result_type(self.dtype, kernel)))
+
+    def transposed_times(self, rows: jax.Array) -> jax.Array:
+        if self.transpose is not None:
+            return self.transpose.times(rows)
+
+        def visit(
+            result: jax.Array, which: jax.Array, columns: jax.Array, values: jax.Array
+        ) -> jax.Array:
+            values = jnp.expand_dims(values, range(2, rows.ndim + 1))
+            return add_rows(result, columns, values * take_rows(rows, which)[:, None])
+
+        shape = (self.shape[1], *rows.shape[1:])
+        return self._fold(visit, jnp.zeros(shape, jnp.result_type(self.dtype, rows)))
+
+    def column_squares(self, shift: Array | None, weights: jax.Array) -> jax.Array:
+        squares = self.mapped(jnp.square).transposed_times(weights)
+        if shift is None:
+            return squares
+        sums = self.transposed_times(weights)
+        return jnp.maximum(squares + shift * (2 * sums + shift * jnp.sum(weights)), 0)
+
+    def row_squares(self, shift: Array | None, weights: jax.Array) -> jax.Array:
+        squares = self.mapped(jnp.square).times(weights)
+        if shift is None:
+            return squares
+        weighted = weights * shift
+        return jnp.maximum(squares + 2 * self.times(weighted) + jnp.sum(weighted * shift), 0)
+
+    def take(self, rows: jax.Array) -> Features:
+        if self.dense is not None:
+            return self.dense.take(rows)
+        assert self.first is not None and self.count is not None
+        first, count = take_rows(self.first, rows), take_rows(self.count, rows)
+        return Sparse(self.columns, self.values, first, count, None, (len(rows), self.shape[1]))
+
+    def slice(self, start: jax.Array | int, length: int) -> Features:
+        return self.take(start + jnp.arange(length))
+
+    def absolute(self) -> "Sparse":
+        return self.mapped(jnp.abs)
+
+    def to_dense(self) -> jax.Array:
+        if self.dense is not None:
+            return self.dense.array
+        return self._fold(
+            lambda result, rows, columns, values: result.at[rows[:, None], columns].add(values),
+            jnp.zeros(self.shape, self.dtype),
+        )
+
+    def chunk_rows(self, outputs: int) -> int:
+        """One product is fastest, if the predictions are small beside the matrix."""
+        if self.shape[0] * outputs <= max(CHUNK, self.values.size // 4):
+            return self.shape[0]
+        return max(CHUNK // outputs, LEAST_CHUNK_ROWS)
+
+    def product_work(self) -> int:
+        return _ENTRY_WORK * self.values.size
+
+    def rows_per_width(self) -> int:
+        rows, width = self.shape
+        return 2 * width * rows // self.values.size if self.dense is None else 1
+
+    def mapped(self, fn: Callable[[jax.Array], jax.Array]) -> "Sparse":
+        """`fn` of each entry. It must keep zeros."""
+        transpose = self.transpose and self.transpose.mapped(fn)
+        return dataclasses.replace(self, values=fn(self.values), transpose=transpose, dense=None)
+
+    def _fold(self, visit: Callable[..., jax.Array], result: jax.Array) -> jax.Array:
+        """Repeats `result = visit(result, rows, columns, values)` over all pieces."""
+        if self.owners is not None:
+            parts = self.owners, self.columns, self.values
+            chunks = [part.reshape(-1, _PIECES_AT_ONCE, *part.shape[1:]) for part in parts]
+            return jax.lax.scan(
+                lambda result, chunk: (visit(result, *chunk), None), result, chunks
+            )[0]
+
+        assert self.first is not None and self.count is not None
+        ends = running_sum(self.count)
+        shift = self.first - (ends - self.count)
+        padded = jnp.pad(ends, (0, _PIECES_AT_ONCE), constant_values=2**31 - 1)
+
+        def step(carry: Carry) -> Carry:
+            start, row, result = carry
+            # Every row has a piece, so no more rows than pieces end within these.
+            nearby = jax.lax.dynamic_slice_in_dim(padded, row, _PIECES_AT_ONCE) - start
+            rows = row + owners(nearby, _PIECES_AT_ONCE + 1)
+            slots = start + jnp.arange(_PIECES_AT_ONCE, dtype=jnp.int32)
+            which = jnp.minimum(rows[:-1], len(ends) - 1)
+            pieces = take_rows(shift, which) + slots
+            values = jnp.where((slots < ends[-1])[:, None], take_rows(self.values, pieces), 0)
+            result = visit(result, which, take_rows(self.columns, pieces), values)
+            return start + _PIECES_AT_ONCE, rows[-1], result
+
+        zero = jnp.zeros((), jnp.int32)
+        return jax.lax.while_loop(lambda c: c[0] < ends[-1], step, (zero, zero, result))[2]
+
+
+def from_csr(matrix: ScipyMatrix, *, keep_dense: bool) -> Sparse:
+    transpose = dataclasses.replace(_in_pieces(matrix.T.tocsr(), least=0), first=None, count=None)
+    dense = Dense(matrix.toarray()) if keep_dense else None
+    return dataclasses.replace(_in_pieces(matrix, least=1), transpose=transpose, dense=dense)
+
+
+def _in_pieces(matrix: ScipyMatrix, least: int) -> Sparse:
+    """A CSR matrix, with at least `least` pieces for each row."""
+    lengths = np.diff(matrix.indptr)
+    typical = matrix.nnz / max(np.count_nonzero(lengths), 1)
+    piece = 8 if typical >= 32 else 4 if typical >= 4 else 2
+    count = np.maximum(-(-lengths // piece), least)
+    first = np.cumsum(count) - count
+    # Rounded up, so that matrices of about the same density share a compiled program.
+    grain = max(2 ** (int(count.sum()).bit_length() - 5), _PIECES_AT_ONCE)
+    pieces = (int(count.sum()) // grain + 1) * grain
+    slots = np.repeat(first * piece - matrix.indptr[:-1], lengths) + np.arange(matrix.nnz)
+    columns, values = np.zeros((pieces, piece), np.int32), np.zeros((pieces, piece), matrix.dtype)
+    columns.ravel()[slots], values.ravel()[slots] = matrix.indices, matrix.data
+    rows = np.pad(np.repeat(np.arange(len(count)), count), (0, pieces - count.sum()))
+    indices = (part.astype(np.int32) for part in (first, count, rows))
+    fields: list[Any] = [columns, values, *indices, tuple(map(int, matrix.shape))]
+    return Sparse(*fields)

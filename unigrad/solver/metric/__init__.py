@@ -1,0 +1,1 @@
+"""Measuring the curvature, and stepping in it."""

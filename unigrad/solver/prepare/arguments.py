@@ -1,0 +1,73 @@
+"""The arguments of `minimize`, checked, and typed so that their spelling compiles nothing anew."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+
+from unigrad import _checks, _tree
+from unigrad._tree import Array, Scalar, Tree
+from unigrad.oracles._arrays import as_array, each_array
+from unigrad.oracles.protocol import Oracle, is_finite_sum
+from unigrad.solver.judge.scale import default_tolerance
+from unigrad.solver.state import SolverState
+
+_SAMPLES = 1_000_000  # the budget of a problem with no rows to count
+
+
+def number(value: Tree, dtype: DTypeLike) -> Array:
+    """A strongly typed array."""
+    if isinstance(value, jax.Array):
+        is_ready = value.dtype == dtype and not value.weak_type
+        return value if is_ready else jax.lax.convert_element_type(value, dtype)
+    return np.asarray(value, dtype)
+
+
+def as_start(params: Tree) -> Tree:
+    _checks.real_params(params)
+    x = each_array(functools.partial(as_array, floating=True), "params", params)
+    if not sum(leaf.size for leaf in jax.tree.leaves(x)):
+        raise ValueError("`params` has no entries. Pass a starting point, such as zeros.")
+    dtype = _tree.wide_dtype(x)
+    return jax.tree.map(lambda leaf: number(leaf, dtype), x)
+
+
+def as_tolerance(tol: Scalar | None, dtype: np.dtype) -> Array:
+    tol = default_tolerance(dtype) if tol is None else tol
+    _checks.non_negative("tol", tol)
+    return number(tol, dtype)
+
+
+def as_budget(oracle: Oracle, max_passes: Scalar, max_samples: Scalar | None) -> Array:
+    _checks.positive("max_passes", max_passes)
+    if max_samples is not None:
+        _checks.positive("max_samples", max_samples)
+    if not is_finite_sum(oracle):
+        max_passes = _SAMPLES if max_samples is None else max_samples
+    elif max_samples is not None:
+        max_passes = max_samples / oracle.size
+    return number(max_passes, jnp.result_type(float))
+
+
+def as_key(key: jax.Array | None) -> Array:
+    return _fixed_key() if key is None else _checks.key_data(key)
+
+
+@functools.cache
+def _fixed_key() -> np.ndarray:
+    shape = jax.eval_shape(lambda: jax.random.PRNGKey(0)).shape
+    return np.zeros(shape, np.uint32)
+
+
+def check_state(state: object, expected: SolverState) -> None:
+    def outline(tree: Tree) -> object:
+        return _tree.structure(tree), [(x.shape, x.dtype) for x in jax.tree.leaves(tree)]
+
+    if not isinstance(state, SolverState) or outline(state) != outline(expected):
+        raise ValueError(
+            "`state` must be the `state` of a result for the same kind of problem, `prox` and "
+            "`method`, with the same shapes and dtype. To start from another result's solution, "
+            "pass its `params` instead. Open a checkpoint with unigrad.restore_state."
+        )

@@ -1,0 +1,1 @@
+"""Ways to get from one checked point to the next."""
