@@ -9,7 +9,7 @@ from unigrad import _xla
 from unigrad._control import when
 
 
-@pytest.mark.parametrize("size", [1, 32, 33, 256, 257, 4096, 4097, 16_385])
+@pytest.mark.parametrize("size", [1, 32, 33, 256, 257, 1024, 1025, 4097, 16_385])
 def test_sums(size):
     random = np.random.default_rng(size)
     counts = random.integers(9, size=size, dtype=np.int32)
@@ -19,13 +19,15 @@ def test_sums(size):
     def sums(counts, ends):
         floats = counts.astype(float)
         return (
-            _xla.short_sum(floats),
+            _xla.quick_sum(floats),
+            _xla.quick_max(floats * jnp.arange(size)),
             *map(_xla.running_sum, (counts, floats)),
             _xla.owners(ends, size),
         )
 
     expected = (
         counts.sum(),
+        np.max(counts * np.arange(size)),
         *[np.cumsum(counts)] * 2,
         np.searchsorted(ends, np.arange(size), "right"),
     )

@@ -16,7 +16,7 @@ _QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimiza
 _MANY_PARAMETERS = 2**18
 # Handing a small kernel to other threads takes longer than running it.
 _ONE_THREAD_A_KERNEL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-_SMALL = 2**24  # entries of the largest array
+_SMALL, _SMALL_FOR_PASSES = 2**24, 2**18  # entries of the largest array
 # Optimising the loops and the machine code is half of a first call. On data that fits a core's own
 # cache it saves little, so it would take dozens or hundreds of solves to repay.
 _UNOPTIMISED = {
@@ -28,7 +28,7 @@ _UNOPTIMISED = {
 _TINY = 2**15
 
 
-def options_for(data: Tree, params: Tree) -> Options:
+def options_for(data: Tree, params: Tree, *, has_batches: bool = True) -> Options:
     if jax.default_backend() != "cpu":
         return ()
     largest = max(getattr(leaf, "size", 1) for leaf in jax.tree.leaves((data, params)))
@@ -38,7 +38,7 @@ def options_for(data: Tree, params: Tree) -> Options:
     }
     if sum(leaf.size for leaf in jax.tree.leaves(params)) < _MANY_PARAMETERS:
         options |= _QUICK_TO_COMPILE
-    if largest <= _SMALL:
+    if largest <= (_SMALL if has_batches else _SMALL_FOR_PASSES):
         options |= _ONE_THREAD_A_KERNEL
     if largest <= _TINY:
         options |= _UNOPTIMISED

@@ -10,11 +10,15 @@ import numpy as np
 import optax
 
 from unigrad._control import any_lane
+from unigrad._xla import quick_max, quick_sum
 
 Tree: TypeAlias = Any
 Scalar: TypeAlias = jax.Array | float
 Carry: TypeAlias = tuple[Tree, ...]  # of a loop, whose body names the parts as it unpacks them
 Array: TypeAlias = jax.Array | np.ndarray  # on a device or on the host
+
+# Entries between which `quick_sum` pays. A larger array may be sharded, and must keep its shape.
+_FEW, _MANY = 2**10, 2**17
 
 
 def structure(tree: Tree, is_leaf: Callable[[Tree], bool] | None = None) -> Any:
@@ -85,14 +89,16 @@ def total(tree: Tree) -> jax.Array:
 def dot(x: Tree, y: Tree) -> jax.Array:
     def leaf(a: jax.Array, b: jax.Array) -> jax.Array:
         a, b = jnp.broadcast_arrays(a, b)
-        # On a CPU a large sum reads its operands as they are computed; a small one is slow.
-        return jnp.sum(a * b) if a.size > 4096 else jnp.tensordot(a, b, a.ndim, precision="highest")
+        if a.size <= _FEW:
+            return jnp.tensordot(a, b, a.ndim, precision="highest")
+        return quick_sum(a * b) if a.size <= _MANY else jnp.sum(a * b)
 
     return total(jax.tree.map(leaf, widen(x), widen(y)))
 
 
 def max_abs(tree: Tree) -> jax.Array:
-    peaks = (jnp.max(jnp.abs(x), initial=0) for x in jax.tree.leaves(tree))
+    sizes = map(jnp.abs, jax.tree.leaves(tree))
+    peaks = (quick_max(x) if _FEW < x.size <= _MANY else jnp.max(x, initial=0) for x in sizes)
     return functools.reduce(jnp.maximum, peaks, scalar(0, tree))
 
 

@@ -1,11 +1,14 @@
 """Ways to write plain operations so that XLA makes fewer, or faster, CPU kernels of them."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 _BLOCK = 64
+_RUN = 128  # terms that are added up in a row; a longer run would lose digits
 
 
 def product(a: ArrayLike, b: ArrayLike) -> jax.Array:
@@ -55,14 +58,32 @@ def outliving(source: jax.Array, result: jax.Array) -> jax.Array:
     return jnp.where(source[(0,) * source.ndim] < -jnp.inf, 0, result)
 
 
-def short_sum(terms: jax.Array) -> jax.Array:
-    """`jnp.sum`, in one kernel with what makes the terms. A sum of one operand takes three."""
-    if not 32 < terms.size <= 4096:
-        return jnp.sum(terms)
-    halves = tuple(jnp.pad(terms.ravel(), (0, terms.size % 2)).reshape(2, -1))
-    zero = np.zeros((), terms.dtype)
-    sums = jax.lax.reduce(halves, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,))
-    return sums[0] + sums[1]
+def quick_sum(terms: jax.Array) -> jax.Array:
+    """`jnp.sum`, in one kernel with what makes the terms."""
+    return _reduced(terms.ravel(), jax.lax.add, 0)
+
+
+def quick_max(terms: jax.Array) -> jax.Array:
+    """`jnp.max` likewise; zero at least."""
+    return _reduced(terms.ravel(), jax.lax.max, 0)
+
+
+def _reduced(terms: jax.Array, op: Callable[..., jax.Array], nothing: float) -> jax.Array:
+    """By halves. XLA gives a single operand three kernels, or a library that is 50 times slower."""
+    start = np.array(nothing, terms.dtype)
+
+    def by_halves(halves: jax.Array) -> jax.Array:
+        axes = (halves.ndim - 2,)
+        return op(
+            *jax.lax.reduce(tuple(halves), (start, start), lambda a, b: tuple(map(op, a, b)), axes)
+        )
+
+    if terms.size <= 32:
+        return jax.lax.reduce(terms, start, op, (0,))
+    if terms.size <= 8 * _RUN:
+        return by_halves(jnp.pad(terms, (0, terms.size % 2), constant_values=start).reshape(2, -1))
+    runs = jnp.pad(terms, (0, -terms.size % (2 * _RUN)), constant_values=start)
+    return _reduced(by_halves(runs.reshape(2, -1, _RUN)), op, nothing)
 
 
 def running_sum(entries: jax.Array) -> jax.Array:

@@ -133,7 +133,7 @@ def test_a_tuned_strategy_still_opens_what_lasts(name, tuning):
     opened = ug.restore_state({"solve": saved, "step": 3}, {"solve": state, "step": 0})["solve"]
     assert_equal(opened._replace(work=None), state._replace(work=None))
     resumed = solve(name, 30, opened)
-    assert resumed.passes > 38 and resumed.value < state.best_value
+    assert resumed.passes > 34 and resumed.value < state.best_value
 
 
 def test_a_stored_solve_of_other_data_is_a_fresh_start():

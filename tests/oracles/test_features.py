@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 
 from tests.helpers import assert_close
-from unigrad.oracles.features import sparse
+from unigrad.oracles.features import dense, sparse
 from unigrad.oracles.features.dense import Dense
 
 RANDOM = np.random.default_rng(0)
@@ -15,12 +15,13 @@ RANDOM = np.random.default_rng(0)
 X = RANDOM.normal(size=(30, 20)) * (RANDOM.random((30, 20)) < np.linspace(0, 1, 30)[:, None])
 KINDS = {
     "dense": lambda: Dense(X),
+    "dense beyond the cache": lambda: Dense(X),
     "sparse": lambda: sparse.from_csr(scipy.sparse.csr_matrix(X), keep_dense=False),
     "sparse with dense batches": lambda: sparse.from_csr(
         scipy.sparse.csr_matrix(X), keep_dense=True
     ),
 }
-ROWS = np.array([29, 0, 7, 7, 12])
+ROWS, COLUMNS = np.array([29, 0, 7, 7, 12]), np.array([19, 0, 4, 3])
 PARTS = {
     "all rows": (lambda features: features, X),
     "a batch": (lambda features: features.take(jnp.asarray(ROWS)), X[ROWS]),
@@ -30,7 +31,9 @@ PARTS = {
 
 @pytest.mark.parametrize("part", PARTS)
 @pytest.mark.parametrize("kind", KINDS)
-def test_features_compute_what_their_matrix_does(x64, kind, part):
+def test_features_compute_what_their_matrix_does(x64, monkeypatch, kind, part):
+    if kind == "dense beyond the cache":
+        monkeypatch.setattr(dense, "_CACHED", 0)
     select, matrix = PARTS[part]
     random = np.random.default_rng(1)
     kernel, rows, shift = (random.normal(size=n) for n in [(20, 3), (len(matrix), 3), 20])
@@ -42,6 +45,7 @@ def test_features_compute_what_their_matrix_does(x64, kind, part):
         assert (features.shape, features.dtype) == (matrix.shape, matrix.dtype)
         return [
             features.to_dense(),
+            features.some_columns(jnp.asarray(COLUMNS)),
             features.times(kernel),
             features.transposed_times(rows),
             features.absolute().times(by_column),
@@ -49,7 +53,18 @@ def test_features_compute_what_their_matrix_does(x64, kind, part):
             *(features.row_squares(s, by_column) for s in (None, shift)),
         ]
 
-    expected = [matrix, matrix @ kernel, matrix.T @ rows, np.abs(matrix) @ by_column]
+    expected = [matrix, matrix[:, COLUMNS], matrix @ kernel, matrix.T @ rows]
+    expected += [np.abs(matrix) @ by_column]
     expected += [by_row @ (matrix + s) ** 2 for s in (0, shift)]
     expected += [(matrix + s) ** 2 @ by_column for s in (0, shift)]
     assert_close(compute(KINDS[kind](), kernel, rows, shift, by_row, by_column), expected)
+
+
+def test_a_sparse_product_that_takes_several_turns(x64, monkeypatch):
+    monkeypatch.setattr(sparse, "_LONG_TURN", 700)
+    random = np.random.default_rng(2)
+    matrix = scipy.sparse.random(3000, 900, density=0.01, format="csr", random_state=random)
+    features = sparse.from_csr(matrix, keep_dense=False)
+    kernel, rows = random.normal(size=900), random.normal(size=3000)
+    assert_close(features.times(jnp.asarray(kernel)), matrix @ kernel)
+    assert_close(features.transposed_times(jnp.asarray(rows)), matrix.T @ rows)

@@ -12,9 +12,9 @@ PROBLEMS = [
     ("linear", np.float64, "squared l1 tall", TWISTS),
     ("linear", np.float64, "logistic ridge tall", TWISTS),
     ("linear", np.float64, "poisson nonnegative tall", TWISTS),
-    ("linear", np.float64, "huber none tall", [t for t in TWISTS if t != "outlying rows"]),
+    ("linear", np.float64, "huber none tall", TWISTS),
     ("linear", np.float64, "quantile none tall", TWISTS),
-    ("linear", np.float64, "squared l1 wide", (*ORDINARY, "uncentred", "large targets")),
+    ("linear", np.float64, "squared l1 wide", TWISTS),
     ("linear", np.float64, "logistic ridge wide", (*ORDINARY, "uncentred")),
     ("linear", np.float64, "squared none tiny", TWISTS),
     ("linear", np.float32, "logistic l1 tall", TWISTS),
@@ -34,7 +34,7 @@ def test_the_default_reaches_the_optimum(x64, kind, dtype, spec, twists):
             c = case(*spec.split(), twist, seed)
             result = ug.minimize(c.oracle(kind, dtype), c.start.astype(dtype), prox=c.prox())
             params, label = np.asarray(result.params), (twist, seed, result)
-            exacting = dtype == np.float64 and c.loss != "quantile"
+            exacting = dtype == np.float64
             assert c.error(params) <= (1e-6 if exacting else 1e-4), label
             assert result.converged or not exacting, label
             assert params.dtype == dtype

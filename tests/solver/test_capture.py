@@ -213,10 +213,10 @@ CALLS = {
 
 
 @pytest.mark.parametrize("new", CALLS)
-def test_500_equal_calls_compile_once(new):
+def test_hundreds_of_equal_calls_compile_once(new):
     CALLS[new]()
     with compilations() as seen:
-        for _ in range(500):
+        for _ in range(100 if new == "method" else 500):  # a method is traced at each call
             CALLS[new]()
     assert not seen
 

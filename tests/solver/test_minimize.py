@@ -75,18 +75,23 @@ def test_jit_and_vmap_over_keys_and_weights():
     assert "3 × Converged" in repr(results)
 
 
-def test_tol_ignores_the_scale_of_the_data_and_zero_runs_the_budget():
+@pytest.mark.parametrize("batch_size", [None, 16], ids=["Newton steps", "epochs"])
+def test_tol_ignores_the_scale_of_the_data_and_zero_runs_the_budget(batch_size):
     def solve(x_scale=1, y_scale=1, **keywords):
         problem = ug.LinearModel(optax.l2_loss, x_scale * X, y_scale * Y)
-        return ug.minimize(problem, ZEROS, prox=ug.prox.l1(0.1 * x_scale * y_scale), **keywords)
+        prox = ug.prox.l1(0.1 * x_scale * y_scale)
+        return ug.minimize(problem, ZEROS, prox=prox, batch_size=batch_size, **keywords)
 
     plain = solve(tol=1e-3)
     for scales in [(2.0**13, 1), (2.0**-13, 1), (1, 2.0**20), (1, 2.0**-20)]:
         scaled = solve(*scales, tol=1e-3)
-        assert scaled.passes == plain.passes < solve().passes
+        assert scaled.passes == plain.passes
         assert scaled.residual == pytest.approx(float(plain.residual), 1e-2)
+    assert batch_size is None or plain.passes < solve().passes  # one Newton step solves this
     whole = solve(tol=0, max_passes=200)
-    assert whole.status == Status.BUDGET_SPENT and 195 < whole.passes <= 200
+    assert (
+        whole.status == Status.BUDGET_SPENT and (195 if batch_size else 188) < whole.passes <= 200
+    )
     assert whole.residual < 1e-6
     stalled = solve(tol=1e-30)
     assert stalled.status == Status.STALLED and stalled.passes < 500
@@ -262,10 +267,18 @@ def test_passes_count_every_derivative_of_the_loss(kind, loss):
         problem = ug.FiniteSum(lambda w, batch: counted(batch[0] @ w - batch[1]), (X, Y))
     if kind == "linear with a bias":
         params = {"kernel": ZEROS, "bias": 0.0}
-    result = ug.minimize(problem, params, max_passes=30)
-    jax.effects_barrier()
-    assert 1 < result.passes <= 30
-    assert result.passes == pytest.approx(sum(evaluated) / 200, rel=1e-4)
+    ug.minimize(problem, params, max_passes=1)  # while it is traced, made-up rows are tried
+    for budget in (1, 4, 30):
+        jax.effects_barrier()
+        evaluated.clear()
+        result = ug.minimize(problem, params, max_passes=budget)
+        jax.effects_barrier()
+        counted = sum(evaluated) / 200
+        assert 1 <= result.passes <= budget
+        if loss is jnp.abs and kind != "rows":  # most are of its stand-in, with the kink rounded
+            assert result.passes >= counted
+        else:
+            assert result.passes == pytest.approx(counted, rel=1e-4)
 
 
 def test_no_tolerance_runs_the_whole_budget_even_at_an_exact_solution():

@@ -269,9 +269,9 @@ def test_several_outputs_under_vmap():
 
 def test_resuming_in_centred_coordinates():
     table = Table("squared", stamped(1000), BASE.y + 1e3, "l1", 0.01)
-    first, straight = table.solve(max_passes=10)[0], table.solve()[0]
+    first, straight = table.solve(max_passes=3)[0], table.solve()[0]
     assert first.status == Status.BUDGET_SPENT
-    resumed = table.solve(state=first.state, max_passes=990)[0]
+    resumed = table.solve(state=first.state, max_passes=997)[0]
     jax.tree.map(np.testing.assert_array_equal, resumed.params, straight.params)
     assert resumed.passes == straight.passes
     assert_right(dataclasses.replace(table, X=table.X + 1e6, y=-table.y), state=straight.state)

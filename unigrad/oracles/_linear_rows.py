@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from unigrad import _tree
 from unigrad._tree import Array, Scalar, Tree
-from unigrad._xla import opaque_ones, outliving, product, take_rows
+from unigrad._xla import opaque_ones, outliving, product, quick_sum, take_rows
 from unigrad.oracles._losses import TracedLoss
 from unigrad.oracles._row_oracle import rows_of
 from unigrad.oracles._rows import Rows, weigh
@@ -52,6 +52,10 @@ class LinearRows(Rows):
         rest, shift = origin.split_dense(self.features.to_dense(), counted)
         data = Dense(rest), self.targets
         return dataclasses.replace(self, data=data, shift=shift, shift_is_due=False)
+
+    def without_base(self) -> Self:
+        """Its predictions are linear in the parameters."""
+        return dataclasses.replace(self, base=None)
 
     # Parameters.
 
@@ -138,7 +142,7 @@ class LinearRows(Rows):
     ) -> Tree:
         """The sum of the gradients that these derivatives stand for."""
         derivatives = weigh(factors, derivatives)
-        kernel, bias = features.transposed_times(derivatives), derivatives.sum(axis=0)
+        kernel, bias = features.transposed_times(derivatives), _over_rows(derivatives)
         if self.shift is not None:
             kernel += jnp.expand_dims(self.shift, range(1, kernel.ndim)) * bias
         return _tree.cast_like(self._join(params, kernel, bias), _tree.widen(params))
@@ -163,6 +167,14 @@ class LinearRows(Rows):
             return jnp.append(squares, jnp.sum(weights)) if self.has_bias(params) else squares, None
 
         return self.fold(params, visit, weights)[0]
+
+    def row_squares(self, params: Tree, weights: jax.Array) -> jax.Array:
+        """Σⱼ weightsⱼ·Xᵢⱼ² for each row i, likewise."""
+        weights, of_bias = jnp.split(weights, self.features.shape[1:])
+        rows = self.fold(params, lambda batch, _: ((), batch[0].row_squares(self.shift, weights)))[
+            1
+        ]
+        return (rows + jnp.sum(of_bias)).astype(_tree.wide_dtype(params))
 
     def moments(self, params: Tree) -> tuple[jax.Array, jax.Array]:
         """The mean and the mean square of each column, without its shift."""
@@ -195,7 +207,7 @@ class LinearRows(Rows):
         features, targets = batch
         losses, derivatives = self.losses_and_derivatives(self.predict(params, features), targets)
         grad = self.pull_back(params, features, derivatives, factors)
-        return jnp.sum(weigh(factors, losses)), grad, derivatives.astype(_tree.wide_dtype(params))
+        return quick_sum(weigh(factors, losses)), grad, derivatives.astype(_tree.wide_dtype(params))
 
     def chunk_rows(self, params: Tree) -> int:
         return self.features.chunk_rows(*self.output_shape(params) or (1,))
@@ -206,6 +218,10 @@ class LinearRows(Rows):
     def slice(self, start: jax.Array | int, length: int) -> Batch:
         targets = jax.lax.dynamic_slice_in_dim(self.targets, start, length)
         return self.features.slice(start, length), targets
+
+
+def _over_rows(entries: jax.Array) -> jax.Array:
+    return quick_sum(entries) if entries.ndim == 1 else entries.sum(axis=0)
 
 
 def tabulated(oracle: object) -> LinearRows | None:

@@ -113,21 +113,24 @@ def _checked_program(
     return program, length, out.shape == ()
 
 
+def made_up(
+    random: np.random.Generator, shape: tuple[int, ...], dtype: np.dtype, scale: float = 1
+) -> Array:
+    """Numbers within the domain of most losses."""
+    if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        return jnp.zeros(shape, dtype)
+    if jnp.issubdtype(dtype, jnp.floating):
+        return np.asarray(scale * (0.2 + 0.6 * random.random(shape, np.float32)), dtype)
+    return np.asarray(sum(np.indices(shape, sparse=True)) % 2, dtype)
+
+
 def _trials(
     fn: Traced, params: Tree, row: Tree, length: int, real: Examples
 ) -> Iterator[tuple[str, Tree, np.ndarray, np.ndarray]]:
     """Yields the kind of a batch, the batch, its loss, and the loss of each of its rows alone."""
     random = np.random.default_rng(0)
-
-    def made_up(shape: tuple[int, ...], dtype: np.dtype, scale: float = 1) -> Array:
-        if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
-            return jnp.zeros(shape, dtype)
-        if jnp.issubdtype(dtype, jnp.floating):  # within the domain of most losses
-            return np.asarray(scale * (0.2 + 0.6 * random.random(shape, np.float32)), dtype)
-        return np.asarray(sum(np.indices(shape, sparse=True)) % 2, dtype)
-
-    point = jax.tree.map(lambda x: made_up(x.shape, x.dtype, 1 / max(x.size, 1)), params)
-    varied = jax.tree.map(lambda x: made_up((length, *x.shape), x.dtype), row)
+    point = jax.tree.map(lambda x: made_up(random, x.shape, x.dtype, 1 / max(x.size, 1)), params)
+    varied = jax.tree.map(lambda x: made_up(random, (length, *x.shape), x.dtype), row)
     batches = [("varied", varied)]
     batches += [("copies", jax.tree.map(lambda x, i=i: x[[i] * length], varied)) for i in (0, 1)]
     if real and any(rows is not None for rows in real):
@@ -140,7 +143,10 @@ def _trials(
     for kind, batch in batches:
         with jax.core.eval_context(), jax.debug_nans(False):
             known = jax.tree.map(
-                lambda x: made_up(x.shape, x.dtype) if isinstance(x, jax.core.Tracer) else x, fn
+                lambda x: (
+                    made_up(random, x.shape, x.dtype) if isinstance(x, jax.core.Tracer) else x
+                ),
+                fn,
             )
             try:
                 args, options = (known, point, batch), options_for(batch, point)

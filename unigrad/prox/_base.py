@@ -11,7 +11,7 @@ from unigrad import _tree
 from unigrad._control import compiled_once
 from unigrad._tree import Scalar, Tree
 from unigrad._xla import quotient
-from unigrad.prox.protocol import Psi, flags
+from unigrad.prox.protocol import Psi, Terms, flags
 
 
 class Prox:
@@ -92,6 +92,9 @@ class Zero(Prox, Psi):
 
     def ridge_weights(self, x: Tree) -> Tree:
         return _tree.spread(0, x)
+
+    def terms(self, x: Tree) -> Tree:
+        return jax.tree.map(lambda _: Terms(), x)
 
     def flat(self, x: Tree) -> tuple[Tree, Tree]:
         return flags(x, True), flags(x, True)

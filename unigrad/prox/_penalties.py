@@ -9,7 +9,7 @@ from unigrad import _checks, _tree
 from unigrad._tree import Scalar, Tree, nonzero
 from unigrad.prox._base import Prox, descend
 from unigrad.prox._roots import unit_norm_root
-from unigrad.prox.protocol import Psi, flags
+from unigrad.prox.protocol import Psi, Terms, flags
 
 
 @jax.tree_util.register_dataclass
@@ -58,6 +58,12 @@ class ElasticNet(Prox, Psi):
     def ridge_weights(self, x: Tree) -> Tree | None:
         return self._weights(x)[1] if self.l1 is None else None
 
+    def terms(self, x: Tree) -> Tree:
+        def terms(l1: Tree, ridge: Tree) -> Terms:
+            return Terms(None if self.l1 is None else l1, None if self.ridge is None else ridge)
+
+        return jax.tree.map(terms, *self._weights(x))
+
     def flat(self, x: Tree) -> tuple[Tree, Tree]:
         free = flags(x, jax.tree.map(lambda l1, ridge: l1 + ridge == 0, *self._weights(x)))
         return free, free
@@ -100,6 +106,15 @@ class GroupLasso(Prox, Psi):
     def penalty(self, x: Tree) -> jax.Array:
         lengths = list(map(_lengths, jax.tree.leaves(x), self._axes(x)))
         return _tree.scalar(self.weight, x) * _tree.total(lengths)
+
+    def terms(self, x: Tree) -> Tree | None:
+        terms = []
+        for leaf, axes in zip(jax.tree.leaves(x), self._axes(x), strict=True):
+            long = {axis % leaf.ndim for axis in axes if leaf.shape[axis] > 1}
+            if long - {leaf.ndim - 1}:
+                return None
+            terms.append(Terms(group=self.weight) if long else Terms(l1=self.weight))
+        return jax.tree.unflatten(jax.tree.structure(x), terms)
 
     def flat(self, x: Tree) -> tuple[Tree, Tree]:
         return flags(x, self.weight == 0), flags(x, self.weight == 0)

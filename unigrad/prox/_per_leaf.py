@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from unigrad import _tree
 from unigrad._tree import Tree
 from unigrad.prox._base import Prox, as_prox
-from unigrad.prox.protocol import Psi
+from unigrad.prox.protocol import Psi, Terms
 
 T = TypeVar("T")
 
@@ -73,6 +73,10 @@ class PerLeaf(Prox, Psi):
         weights = self._each(lambda part, x: part.ridge_weights(x), x)
         return None if any(w is None for w in weights) else self._join(weights)
 
+    def terms(self, x: Tree) -> Tree | None:
+        terms = self._each(lambda part, x: part.terms(x), x)
+        return None if any(own is None for own in terms) else self._join(terms)
+
     def flat(self, x: Tree) -> tuple[Tree, Tree]:
         sides = self._each(lambda part, x: part.flat(x), x)
         return self._join([up for up, _ in sides]), self._join([down for _, down in sides])
@@ -92,6 +96,9 @@ class Frozen(Prox, Psi):
 
     def span(self, x: Tree, metric: Tree) -> jax.Array:
         return _tree.scalar(0, x)
+
+    def terms(self, x: Tree) -> Tree:
+        return jax.tree.map(lambda leaf: Terms(lower=leaf, upper=leaf), x)
 
     def movable(self, tree: Tree) -> Tree:
         return jax.tree.map(jnp.zeros_like, tree)

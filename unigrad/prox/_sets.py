@@ -15,7 +15,7 @@ from unigrad._tree import Carry, Scalar, Tree, nonzero
 from unigrad.prox._base import Prox, descend
 from unigrad.prox._quadratic import minimise_quadratic
 from unigrad.prox._roots import unit_norm_root, water_fill
-from unigrad.prox.protocol import Psi, flags
+from unigrad.prox.protocol import Psi, Terms, flags
 
 
 class ConvexSet(Prox, Psi):
@@ -66,6 +66,10 @@ class Box(ConvexSet):
             return jnp.where(way == lower - x, lower, jnp.where(way == upper - x, upper, y))
 
         return jax.tree.map(arrive, x, way, *(_tree.spread(b, x) for b in (self.lower, self.upper)))
+
+    def terms(self, x: Tree) -> Tree:
+        bounds = _tree.spread(self.lower, x), _tree.spread(self.upper, x)
+        return jax.tree.map(lambda lower, upper: Terms(lower=lower, upper=upper), *bounds)
 
     def flat(self, x: Tree) -> tuple[Tree, Tree]:
         up, down = (jax.tree.map(jnp.isinf, _tree.spread(b, x)) for b in (self.upper, self.lower))

@@ -1,7 +1,7 @@
 """What the methods and the solver may ask of ψ."""
 
 from abc import abstractmethod
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,22 @@ import optax
 
 from unigrad import _tree
 from unigrad._tree import Scalar, Tree
+
+
+class Terms(NamedTuple):
+    """ψ on one leaf: Σ l1·|x| + ridge·x²/2 + group·‖x along its last axis‖, within bounds.
+
+    None is known to be absent. The bounds come together, and a group comes alone.
+    """
+
+    l1: Tree = None
+    ridge: Tree = None
+    group: Tree = None
+    lower: Tree = None
+    upper: Tree = None
+
+
+NO_TERMS = Terms(0, 0, 0, -jnp.inf, jnp.inf)
 
 
 class Psi(Protocol):
@@ -64,6 +80,10 @@ class Psi(Protocol):
 
     def ridge_weights(self, x: Tree) -> Tree | None:
         """λ if ψ(x) is Σ λ·x²/2, else None."""
+        return None
+
+    def terms(self, x: Tree) -> Tree | None:
+        """The `Terms` of each leaf, if ψ is their sum. That lets a solve work on a few columns."""
         return None
 
     def flat(self, x: Tree) -> tuple[Tree, Tree]:

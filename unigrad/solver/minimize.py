@@ -36,9 +36,10 @@ def minimize(
 ) -> Result:
     """Minimises F(x) = f(x) + ψ(x), for a convex f, with no settings.
 
-    The default method is `uni_fast_svrg` with an estimated distance, restarts, and a metric and
-    a batch size that it picks from the data. The solve is compiled, and works under `jit` and
-    `vmap`. It stops on a check over all the data: see `Result.status` for why.
+    A `LinearModel` with a sparse penalty, bounds or a kinked loss gets Newton steps on a working
+    set of its columns. Most other problems get `uni_fast_svrg` with an estimated distance,
+    restarts, and a metric and a batch size that it picks from the data. The solve is compiled, and
+    works under `jit` and `vmap`. It stops on a check over all the data: see `Result.status`.
 
     Args:
         problem: f, as a `LinearModel`, `FiniteSum`, `Expectation` or other `Oracle`, or as a
@@ -48,8 +49,9 @@ def minimize(
         prox: ψ, from `unigrad.prox`.
         method: Any built transformation, ours or Optax's, in place of the default.
         key: A PRNG key. The default is a fixed one.
-        batch_size: Rows a step. With a `method`, the default is 32, or all rows for a method
-            that needs exact gradients and for a loss that ties its rows.
+        batch_size: Rows a step; giving it rules out Newton steps. With a `method`, the default is
+            32, or all rows for a method that needs exact gradients and for a loss that ties its
+            rows.
         tol: The relative error to stop at: F − F* over the fall of F from the baseline, or over
             the scatter of the rows about the fit if that is less. The default is 1e-9 in float64
             and 1e-6 in float32, which is a tenth of a standard error or less. 0 runs the whole

@@ -44,8 +44,8 @@ _MESSAGES = {
     Status.STALLED: (
         "Stalled: the objective no longer falls measurably, but the error could not be shown to "
         "be within `tol`. Either the dtype's precision cannot resolve the answer: use float64, "
-        "centre the targets and the columns, or raise `tol`. Or the loss has kinks, and this is "
-        "its usual end."
+        "centre the targets and the columns, or raise `tol`. Or the loss has kinks that the "
+        "solver has no certificate for, and this is its usual end."
     ),
     Status.NOT_FINITE: (
         "The loss or its gradient was not finite; `params` is the best finite point, or the "

@@ -7,15 +7,18 @@ import jax.numpy as jnp
 import optax
 
 from unigrad._control import select, when
-from unigrad._tree import Tree
+from unigrad._tree import Scalar, Tree
+from unigrad.oracles._linear_rows import LinearRows
 from unigrad.prox.protocol import Psi
 from unigrad.solver.judge.check import Check, check
-from unigrad.solver.metric.gauge import Gauge
+from unigrad.solver.judge.reading import Reading, read
+from unigrad.solver.metric.gauge import Gauge, metric_at, ridge_of
 from unigrad.solver.metric.landscape import Landscape
 from unigrad.solver.sources.protocol import Point, Source
+from unigrad.solver.sources.rows import LinearSource
 from unigrad.solver.state import Measurement, SolverState
 
-_PASSES_FOR_A_POLISH = 4  # a smaller budget cannot spare one
+_BUDGET_FOR_A_FINISH = 4  # over its passes: a smaller one cannot spare them
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,14 +27,25 @@ class Solve:
 
     Attributes:
         method: The user's, or None.
-        polishes: Whether the answer gets a last proximal step, for its zeros.
+        spare: The passes that are held back for the finish.
     """
 
     source: Source
     psi: Psi
     gauge: Gauge
     method: optax.GradientTransformation | None
-    polishes: bool
+    spare: float
+
+    @property
+    def model(self) -> LinearRows:
+        """Of a problem that is linear."""
+        assert isinstance(self.source, LinearSource)
+        return self.source.rows
+
+    @property
+    def has_intercept(self) -> jax.Array:
+        frame = self.source.frame
+        return jnp.array(False) if frame is None else jnp.any(frame.lift != 0)
 
     def objective(self, x: Tree) -> jax.Array:
         return self.source.value(x) + self.psi.penalty(x)
@@ -41,8 +55,7 @@ class Solve:
 
     def room(self, state: SolverState) -> jax.Array:
         """The passes left for rounds."""
-        held = self.source.pass_cost * self.polishes
-        spared = jnp.where(state.budget > _PASSES_FOR_A_POLISH * held, held, 0)
+        spared = jnp.where(state.budget > _BUDGET_FOR_A_FINISH * self.spare, self.spare, 0)
         return state.budget - state.passes - spared
 
     def _is_thorough(self, state: SolverState) -> jax.Array:
@@ -73,11 +86,39 @@ class Solve:
             watch=select(due, work.watch.in_new_metric(), work.watch),
         )
 
+    def with_diagonal(
+        self,
+        state: SolverState,
+        x: Tree,
+        diagonal: jax.Array,
+        scatter: jax.Array,
+        *,
+        is_trusted: bool,
+    ) -> SolverState:
+        """With a metric that a strategy has measured for itself, at x.
+
+        Unless that `is_trusted`, only a certificate can show convergence.
+        """
+        metric = metric_at(x, diagonal, ridge_of(self.source, self.psi, x), 0)
+        measured = Measurement(
+            metric._replace(scatter=scatter),
+            state.passes,
+            state.work.watch.lowest,
+            jnp.array(is_trusted),
+        )
+        return state.with_work(measured=measured)
+
     def checked(
         self, state: SolverState, previous: Point, point: Point, tol: jax.Array
     ) -> tuple[SolverState, Check]:
-        """Has `point` judged, and counts the pass that it took."""
+        """Has `point` read and judged."""
+        return self.judged(state, point.params, read(self.landscape(state), previous, point), tol)
+
+    def judged(
+        self, state: SolverState, x: Tree, reading: Reading, tol: jax.Array, hidden: Scalar = 0
+    ) -> tuple[SolverState, Check]:
+        """Counts the pass that the reading took. `hidden` is as in `check`."""
         work, landscape = state.work, self.landscape(state)
         trusted, passes = work.measured.trusted, state.passes + self.source.pass_cost
-        watch, found = check(work.watch, landscape, work.survey, previous, point, tol, trusted)
+        watch, found = check(work.watch, landscape, work.survey, x, reading, tol, trusted, hidden)
         return state._replace(passes=passes, status=found.status).with_work(watch=watch), found

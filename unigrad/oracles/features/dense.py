@@ -36,12 +36,23 @@ class Dense:
         return transposed_product(self.array, rows)
 
     def column_squares(self, shift: Array | None, weights: jax.Array) -> jax.Array:
-        shifted = self.array if shift is None else self.array + shift
-        return jnp.sum(shifted * (shifted * weights[:, None]), axis=0)
+        def squares(rows: jax.Array, weights: jax.Array) -> jax.Array:
+            shifted = rows if shift is None else rows + shift
+            return shifted * (shifted * weights)
+
+        if self.array.size <= _CACHED:
+            return jnp.sum(squares(self.array, weights[:, None]), axis=0)
+        # XLA would store all the squares before it added them up.
+        zeros, rows = squares(self.array[0], 0 * weights[0]), (self.array, weights)
+        return jax.lax.scan(lambda sums, row: (sums + squares(*row), None), zeros, rows)[0]
 
     def row_squares(self, shift: Array | None, weights: jax.Array) -> jax.Array:
-        shifted = self.array if shift is None else self.array + shift
-        return jnp.sum(shifted * (shifted * weights), axis=1)
+        def squares(rows: jax.Array) -> jax.Array:
+            shifted = rows if shift is None else rows + shift
+            return jnp.sum(shifted * (shifted * weights), axis=-1)
+
+        is_cached = self.array.size <= _CACHED
+        return squares(self.array) if is_cached else jax.lax.map(squares, self.array)
 
     def take(self, rows: jax.Array) -> "Dense":
         return Dense(take_rows(self.array, rows))
@@ -55,9 +66,14 @@ class Dense:
     def to_dense(self) -> jax.Array:
         return self.array
 
+    def some_columns(self, chosen: jax.Array) -> jax.Array:
+        return self.array.at[:, chosen].get(mode="clip", wrap_negative_indices=False)
+
     def chunk_rows(self, outputs: int) -> int:
         rows, width = self.shape
-        if self.array.size <= _CACHED and rows * outputs <= CHUNK:
+        # A chunk is a copy, which is wasted if even the least one overfills the cache.
+        is_whole = self.array.size <= _CACHED or LEAST_CHUNK_ROWS * width > CHUNK
+        if is_whole and rows * outputs <= CHUNK:
             return rows
         return max(CHUNK // max(width, outputs), LEAST_CHUNK_ROWS)
 

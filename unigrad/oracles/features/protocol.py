@@ -46,6 +46,9 @@ class Features(Protocol):
     def to_dense(self) -> jax.Array:
         """X as an array. It is asked only of few rows or few columns."""
 
+    def some_columns(self, chosen: jax.Array) -> jax.Array:
+        """X[:, chosen] as an array. The indices differ; one that is too large gives any column."""
+
     # What things cost, for the solver's plan.
 
     def chunk_rows(self, outputs: int) -> int:

@@ -15,6 +15,7 @@ from unigrad.oracles.features.origin import ScipyMatrix
 from unigrad.oracles.features.protocol import Features
 
 _PIECES_AT_ONCE = 1024
+_LONG_TURN = 2**18  # pieces, in a product with one column: threads can share so many
 _ENTRY_WORK = 8  # dense multiply-adds in the time of a stored entry, which has an index to follow
 
 
@@ -40,11 +41,11 @@ class Sparse:
     def dtype(self) -> np.dtype:
         return self.values.dtype
 
-    def times(self, kernel: jax.Array) -> jax.Array:
+    def times(self, kernel: jax.Array, power: int = 1) -> jax.Array:
         def visit(
             result: jax.Array, rows: jax.Array, columns: jax.Array, values: jax.Array
         ) -> jax.Array:
-            values = jnp.expand_dims(values, range(2, kernel.ndim + 1))
+            values = jnp.expand_dims(values**power, range(2, kernel.ndim + 1))
             # Written out, this sum is one kernel with the gathers, and three times as fast.
             terms = (
                 values[:, j] * take_rows(kernel, columns[:, j]) for j in range(columns.shape[1])
@@ -52,7 +53,8 @@ class Sparse:
             return add_rows(result, rows, sum(terms))
 
         shape = (self.shape[0], *kernel.shape[1:])
-        return self._fold(visit, jnp.zeros(shape, jnp.result_type(self.dtype, kernel)))
+        zeros = jnp.zeros(shape, jnp.result_type(self.dtype, kernel))
+        return self._fold(visit, zeros, _LONG_TURN if kernel.size == len(kernel) else None)
 
     def transposed_times(self, rows: jax.Array) -> jax.Array:
         if self.transpose is not None:
@@ -68,14 +70,17 @@ class Sparse:
         return self._fold(visit, jnp.zeros(shape, jnp.result_type(self.dtype, rows)))
 
     def column_squares(self, shift: Array | None, weights: jax.Array) -> jax.Array:
-        squares = self.mapped(jnp.square).transposed_times(weights)
+        if self.transpose is None:
+            squares = self.mapped(jnp.square).transposed_times(weights)
+        else:
+            squares = self.transpose.times(weights, power=2)
         if shift is None:
             return squares
         sums = self.transposed_times(weights)
         return jnp.maximum(squares + shift * (2 * sums + shift * jnp.sum(weights)), 0)
 
     def row_squares(self, shift: Array | None, weights: jax.Array) -> jax.Array:
-        squares = self.mapped(jnp.square).times(weights)
+        squares = self.times(weights, power=2)
         if shift is None:
             return squares
         weighted = weights * shift
@@ -97,10 +102,25 @@ class Sparse:
     def to_dense(self) -> jax.Array:
         if self.dense is not None:
             return self.dense.array
-        return self._fold(
-            lambda result, rows, columns, values: result.at[rows[:, None], columns].add(values),
-            jnp.zeros(self.shape, self.dtype),
-        )
+        return self._spread(lambda columns: columns, self.shape[1])
+
+    def some_columns(self, chosen: jax.Array) -> jax.Array:
+        if self.dense is not None:
+            return self.dense.some_columns(chosen)
+        count = len(chosen)
+        places = jnp.full(self.shape[1], count, jnp.int32)
+        places = places.at[chosen].set(jnp.arange(count, dtype=jnp.int32), mode="drop")
+        return self._spread(lambda columns: take_rows(places, columns), count)
+
+    def _spread(self, place: Callable[[jax.Array], jax.Array], width: int) -> jax.Array:
+        """An array with each entry in the `place` of its column, if that is within `width`."""
+
+        def visit(
+            result: jax.Array, rows: jax.Array, columns: jax.Array, values: jax.Array
+        ) -> jax.Array:
+            return result.at[rows[:, None], place(columns)].add(values, mode="drop")
+
+        return self._fold(visit, jnp.zeros((self.shape[0], width), self.dtype))
 
     def chunk_rows(self, outputs: int) -> int:
         """One product is fastest, if the predictions are small beside the matrix."""
@@ -120,11 +140,16 @@ class Sparse:
         transpose = self.transpose and self.transpose.mapped(fn)
         return dataclasses.replace(self, values=fn(self.values), transpose=transpose, dense=None)
 
-    def _fold(self, visit: Callable[..., jax.Array], result: jax.Array) -> jax.Array:
-        """Repeats `result = visit(result, rows, columns, values)` over all pieces."""
+    def _fold(
+        self, visit: Callable[..., jax.Array], result: jax.Array, most: int | None = None
+    ) -> jax.Array:
+        """Repeats `result = visit(result, rows, columns, values)` on all pieces, `most` a turn."""
         if self.owners is not None:
             parts = self.owners, self.columns, self.values
-            chunks = [part.reshape(-1, _PIECES_AT_ONCE, *part.shape[1:]) for part in parts]
+            turns = len(self.owners) // _PIECES_AT_ONCE
+            if most is not None:  # two at least: with no loop, XLA would recompute what it gathers
+                turns = min(2 ** max(len(self.owners) // most, 1).bit_length(), _PIECES_AT_ONCE)
+            chunks = [part.reshape(turns, -1, *part.shape[1:]) for part in parts]
             return jax.lax.scan(
                 lambda result, chunk: (visit(result, *chunk), None), result, chunks
             )[0]

@@ -7,7 +7,7 @@ is not centred. Two that are exactly the same make one too, but there the slope 
 import jax
 import jax.numpy as jnp
 
-from unigrad._xla import short_sum
+from unigrad._xla import quick_sum
 from unigrad.solver.judge.scale import Bar
 from unigrad.solver.judge.survey import Survey, finest_spread
 from unigrad.solver.metric.landscape import Landscape, Residual
@@ -24,7 +24,7 @@ def is_clear(landscape: Landscape, survey: Survey, residual: Residual, bar: Bar)
     metric, hidden = landscape.metric, jnp.zeros_like(bar.goal)
     if metric.padding is not None:
         padding = metric.padding[:, None] + residual.stiffness
-        hidden = _behind_padding(landscape, padding * residual.step) * _is_padded(metric, padding)
+        hidden = behind_padding(landscape, padding * residual.step) * _is_padded(metric, padding)
     # Beside an intercept, a remote column leaves a curvature of one over its remoteness squared.
     behind_remoteness = (residual.slope * survey.features) ** 2 / 2
     hidden = jnp.where(
@@ -43,7 +43,7 @@ def is_hopeless(landscape: Landscape, survey: Survey) -> jax.Array:
 
 def _is_padded(metric: Metric, padding: jax.Array) -> jax.Array:
     assert metric.inverse is not None
-    return short_sum(jnp.max(padding, axis=1) * jnp.diagonal(metric.inverse)) > _PADDED
+    return quick_sum(jnp.max(padding, axis=1) * jnp.diagonal(metric.inverse)) > _PADDED
 
 
 def _steps_are_rough(landscape: Landscape, survey: Survey) -> jax.Array:
@@ -56,7 +56,7 @@ def _steps_are_rough(landscape: Landscape, survey: Survey) -> jax.Array:
     return remoteness > _REMOTE_FOR_ITERATIONS
 
 
-def _behind_padding(landscape: Landscape, slope: jax.Array) -> jax.Array:
+def behind_padding(landscape: Landscape, slope: jax.Array) -> jax.Array:
     """How far F falls if the `slope` that the padding holds meets the least curvature in reach."""
     metric = landscape.metric
     noise = 2 * jnp.finfo(slope.dtype).eps * jnp.sqrt(metric.scatter)
@@ -65,4 +65,4 @@ def _behind_padding(landscape: Landscape, slope: jax.Array) -> jax.Array:
     if landscape.ridge is not None:
         ridge = jax.tree.map(jnp.full_like, metric.origin, landscape.ridge)
         least = least + landscape.source.pack(ridge)[0] / metric.scale[:, None] ** 2
-    return short_sum(slope * (slope / least)) / 2
+    return quick_sum(slope * (slope / least)) / 2

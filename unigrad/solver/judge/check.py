@@ -11,16 +11,15 @@ import jax.numpy as jnp
 import optax
 
 from unigrad._control import when
-from unigrad._tree import Tree, rounding
+from unigrad._tree import Scalar, Tree, rounding
 from unigrad.solver.judge import blind_spots
 from unigrad.solver.judge.estimate import estimate
-from unigrad.solver.judge.reading import Reading, read
+from unigrad.solver.judge.reading import Reading
 from unigrad.solver.judge.scale import Bar, bar_at, default_tolerance
 from unigrad.solver.judge.survey import Survey
 from unigrad.solver.judge.watch import Watch
 from unigrad.solver.metric.landscape import Landscape
 from unigrad.solver.result import Status
-from unigrad.solver.sources.protocol import Point
 from unigrad.solver.sources.rows import LinearSource
 
 _PATIENCE = 24  # checks with no progress before a stall, at the least
@@ -42,17 +41,21 @@ def check(
     watch: Watch,
     landscape: Landscape,
     survey: Survey,
-    previous: Point,
-    point: Point,
+    x: Tree,
+    reading: Reading,
     tol: jax.Array,
     trusted: jax.Array,
+    hidden: Scalar,
 ) -> tuple[Watch, Check]:
-    """Judges `point`. `trusted` tells whether the metric has been measured in full."""
-    x, is_exact, is_first = point.params, landscape.source.exact, jnp.isinf(watch.start_value)
+    """Judges x.
+
+    `trusted` tells whether the metric has been measured in full. `hidden` is a fall that the
+    residual may have missed, besides those in the metric's blind spots.
+    """
+    is_exact, is_first = landscape.source.exact, jnp.isinf(watch.start_value)
     may_stop = (tol > 0) & is_exact
     tol = jnp.where(tol > 0, tol, default_tolerance(tol.dtype))  # the error is still reported
 
-    reading = read(landscape, previous, point)
     watch = watch.after(reading)
     bar = bar_at(landscape, survey, x, watch.fall(), reading.drift, tol)
     watch = watch.flattened(reading, bar.floor)
@@ -60,7 +63,8 @@ def check(
 
     # The metric speaks for where it was measured, and for the directions that it can tell apart.
     is_nearby = _is_nearby(landscape, survey, bar, x, reading, found.is_certified)
-    is_clear = found.is_certified | blind_spots.is_clear(landscape, survey, reading.residual, bar)
+    is_clear = blind_spots.is_clear(landscape, survey, reading.residual, bar)
+    is_clear = found.is_certified | (is_clear & (hidden <= bar.bearable))
     converged = found.is_small & (found.has_vanished | (is_nearby & is_clear & bar.is_resolved))
 
     is_lowest = reading.value <= watch.lowest + rounding(reading.value) + bar.blur

@@ -80,7 +80,7 @@ class _Directions:
 
     def __init__(self, source: LinearSource, landscape: Landscape, x: Tree) -> None:
         self._landscape, self._x = landscape, x
-        self._model = dataclasses.replace(source.rows, base=None)
+        self._model = source.rows.without_base()
         whole, self._unpack = source.pack(x)
         if source.frame is not None:
             whole += source.frame.lift[:, None] * source.frame.base

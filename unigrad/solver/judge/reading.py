@@ -39,6 +39,17 @@ class Reading(NamedTuple):
     moved: jax.Array
     secant: jax.Array
 
+    @classmethod
+    def certified(cls, value: jax.Array, gap: jax.Array, is_at_the_limit: jax.Array) -> "Reading":
+        """Of a point where the metric was measured, and of which only the gap speaks.
+
+        It `is_at_the_limit` if rounding explains that gap.
+        """
+        nil = jnp.zeros_like(value)
+        gap = jnp.maximum(gap, jnp.finfo(gap.dtype).tiny * (value != 0))  # zero is not believed
+        residual = Residual(jnp.where(is_at_the_limit, 0, jnp.sqrt(2 * gap)), nil, nil, 0)
+        return cls(value, jnp.isfinite(value), residual, gap, nil, nil, nil, nil == 0, nil + 1)
+
 
 def read(landscape: Landscape, previous: Point, point: Point) -> Reading:
     x, value = point.params, landscape.height(point)

@@ -12,8 +12,11 @@ import jax
 import jax.numpy as jnp
 
 from unigrad._tree import Scalar, Tree, nonzero
+from unigrad._xla import quick_sum
+from unigrad.prox.protocol import Psi
 from unigrad.solver.judge.survey import Survey
 from unigrad.solver.metric.landscape import Landscape
+from unigrad.solver.sources.protocol import Source
 
 _ERRORS = 0.1  # the standard errors by which CONVERGED may be off, at the default `tol`
 _MANY_ROWS = 5000  # beyond these the scale shrinks like the errors: 1e-6 of it is then that much
@@ -54,11 +57,10 @@ def bar_at(
 ) -> Bar:
     """`drift` is the distance of x from where the metric was measured."""
     source, metric, eps = landscape.source, landscape.metric, jnp.finfo(fall.dtype).eps
-    rows, packed = source.size if source.size > 1 else _NOMINAL_ROWS, source.pack(x)[0]
+    rows = _rows(source)
     measured = jnp.sqrt(jnp.where(jnp.isinf(metric.scatter), jnp.nan, metric.scatter))
     scatter = jnp.maximum(measured - drift, measured / 2) ** 2
-    if packed.size >= rows:  # it has no standard errors, and can fit exactly but for ψ
-        scatter += 2 * landscape.psi.penalty(x)
+    scatter += scatter_of_psi(source, landscape.psi, x)
     level = scatter * min(1, _MANY_ROWS / rows)
     goal = tol * jnp.clip(fall, _LEAST_FALL * level, level)
 
@@ -86,6 +88,15 @@ def bar_at(
     )
 
 
+def _rows(source: Source) -> int:
+    return source.size if source.size > 1 else _NOMINAL_ROWS
+
+
+def scatter_of_psi(source: Source, psi: Psi, x: Tree) -> Scalar:
+    """With more unknowns than rows there are no standard errors, and the fit is exact but for ψ."""
+    return 2 * psi.penalty(x) if source.pack(x)[0].size >= _rows(source) else 0
+
+
 def _intercept_rounding(landscape: Landscape) -> tuple[Scalar, Scalar]:
     """The grain of the baseline's predictions; and what the user's intercept loses to it.
 
@@ -94,7 +105,7 @@ def _intercept_rounding(landscape: Landscape) -> tuple[Scalar, Scalar]:
     if (frame := landscape.source.frame) is None:
         return 0, 0
     scale = landscape.metric.scale
-    stiffness = jnp.sum(jnp.abs(frame.lift) * scale)
-    looseness = jnp.sqrt(1 + jnp.sum((frame.centre * (stiffness / nonzero(scale))) ** 2))
+    stiffness = quick_sum(jnp.abs(frame.lift) * scale)
+    looseness = jnp.sqrt(1 + quick_sum((frame.centre * (stiffness / nonzero(scale))) ** 2))
     grain = jnp.finfo(scale.dtype).eps * stiffness * jnp.linalg.norm(frame.base)
     return grain, jnp.max(jnp.abs(jnp.spacing(frame.base))) / 2 * stiffness / looseness

@@ -66,6 +66,21 @@ class Gauge(Protocol):
         """At `point`, after so many `checks`. `remoteness` is the survey's, of the features."""
 
 
+class NoGauge:
+    """For a strategy that measures a diagonal metric itself."""
+
+    cost = rough_cost = effort = 0.0
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+
+    def blank(self, x: Tree) -> Metric:
+        return Metric.identity(self._source.pack(x)[0], dense=False)._replace(origin=x)
+
+    def measure(self, old: Metric, *_: Tree) -> Metric:
+        return old
+
+
 def ridge_of(source: Source, psi: Psi, x: Tree) -> jax.Array | None:
     """Each packed row's weight, if ψ is a ridge."""
     if (weights := psi.ridge_weights(x)) is None:

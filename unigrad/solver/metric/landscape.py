@@ -9,7 +9,7 @@ import optax
 
 from unigrad import _tree
 from unigrad._tree import Scalar, Tree, nonzero
-from unigrad._xla import product, short_sum
+from unigrad._xla import product, quick_sum
 from unigrad.prox._base import Zero
 from unigrad.prox._quadratic import minimise_quadratic
 from unigrad.prox.protocol import Psi
@@ -61,7 +61,7 @@ class Landscape:
         return jax.tree.map(lambda g, weight, x: g + weight * x, g, self.ridge, x)
 
     def _length(self, z: jax.Array, matrix: jax.Array | None) -> jax.Array:
-        return jnp.sqrt(jnp.abs(short_sum(z * (z if matrix is None else product(matrix, z)))))
+        return jnp.sqrt(jnp.abs(quick_sum(z * (z if matrix is None else product(matrix, z)))))
 
     def distance(self, x: Tree, y: Tree) -> jax.Array:
         z = self.source.pack(optax.tree.sub(x, y))[0] * self.metric.scale[:, None]

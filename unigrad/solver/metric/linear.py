@@ -63,7 +63,7 @@ class LinearGauge:
         ones = jnp.ones(self._model.local_size, _tree.wide_dtype(x))
         return Metric.identity(self._source.pack(x)[0], dense=self._form.dense)._replace(
             origin=x,
-            leverage=self._leverage(x, 1 / nonzero(self._diagonal(x, ones))),
+            leverage=self._model.row_squares(x, 1 / nonzero(self._diagonal(x, ones))),
             urn=Draw(jnp.zeros_like(ones, jnp.int32), jnp.zeros_like(ones)),
         )
 
@@ -88,7 +88,7 @@ class LinearGauge:
             diagonal = self._diagonal(x, bends)
             damping = None if ridge is None else self._diagonal_damping(diagonal, ridge)
             metric = metric_at(x, diagonal, damping, 0)
-            leverage = self._leverage(x, metric.scale**-2)
+            leverage = self._model.row_squares(x, metric.scale**-2)
             urn = self._urn(salt, bends, leverage)
         return metric._replace(leverage=leverage, urn=urn, scatter=scatter)
 
@@ -101,13 +101,6 @@ class LinearGauge:
         most = DIAGONAL_DAMPING * ridge
         directions = max(size / _ROWS_A_DIRECTION, _FEWEST_DIRECTIONS)
         return jnp.clip(jnp.sum(jnp.minimum(curvature, most)) / directions, ridge, most)
-
-    def _leverage(self, x: Tree, weights: jax.Array) -> jax.Array:
-        """Σⱼ weightsⱼ·Xᵢⱼ² for each row i, with the bias as a last column of ones."""
-        model = self._model
-        weights, of_bias = jnp.split(weights, model.features.shape[1:])
-        rows = model.fold(x, lambda batch, _: ((), batch[0].row_squares(model.shift, weights)))[1]
-        return (rows + jnp.sum(of_bias)).astype(_tree.wide_dtype(x))
 
     def _urn(self, salt: jax.Array, bends: jax.Array, leverage: jax.Array) -> Draw:
         model = self._model

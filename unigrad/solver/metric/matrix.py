@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from unigrad._tree import Scalar, Tree, nonzero
+from unigrad._xla import quick_max
 from unigrad.oracles._sampling import Draw
 from unigrad.solver.metric.inverse import robust_inverse
 
@@ -51,7 +52,7 @@ class Metric(NamedTuple):
         diagonal = curvature if eye is None else jnp.diagonal(curvature)
         usable = jnp.isfinite(diagonal) & (diagonal > 0)
         scale = jnp.sqrt(
-            jnp.where(usable, diagonal, nonzero(jnp.max(jnp.where(usable, diagonal, 0))))
+            jnp.where(usable, diagonal, nonzero(quick_max(jnp.where(usable, diagonal, 0))))
         )
         unknown = jnp.full((), jnp.nan, scale.dtype)
         if eye is None:

@@ -6,17 +6,20 @@ import jax
 
 from unigrad._tree import Array, Tree
 from unigrad.methods.uni_sgd import uni_sgd
-from unigrad.solver.metric.gauge import Form, Gauge
+from unigrad.solver.judge import duality
+from unigrad.solver.metric.gauge import Form, Gauge, NoGauge
 from unigrad.solver.metric.linear import LinearGauge, linear_form
 from unigrad.solver.metric.products import ProductGauge, form_for_products
 from unigrad.solver.prepare.capture import Problem
 from unigrad.solver.prepare.centring import may_centre
+from unigrad.solver.prepare.choice import by_newton_steps
 from unigrad.solver.solve import Solve
 from unigrad.solver.sources.choice import as_one_row, source_of
 from unigrad.solver.sources.frame import Frame
 from unigrad.solver.sources.rows import LinearSource
 from unigrad.solver.state import SolverState
 from unigrad.solver.strategies.epochs import Epochs
+from unigrad.solver.strategies.newton_steps import NewtonSteps
 from unigrad.solver.strategies.own_method import OwnMethod
 from unigrad.solver.strategies.protocol import Strategy
 from unigrad.solver.strategies.updates import Method, Updates
@@ -32,7 +35,7 @@ class Plan:
         has_frame: Whether the state has one. It does for all data that might need one.
         centres: Whether that frame can differ from the user's.
         is_one_row: Whether f is only ever evaluated whole.
-        polishes: Whether the answer gets a last proximal step, for its zeros.
+        has_zeros: Whether ψ has kinks or edges, on which a solution may lie exactly.
     """
 
     strategy: Strategy[Tree]
@@ -40,7 +43,21 @@ class Plan:
     has_frame: bool
     centres: bool
     is_one_row: bool
-    polishes: bool
+    has_zeros: bool
+
+    @property
+    def takes_newton_steps(self) -> bool:
+        return self.strategy.sampling is None
+
+    @property
+    def polishes(self) -> bool:
+        """Whether the answer gets a last proximal step. A Newton step has exact zeros already."""
+        return self.has_zeros and not self.takes_newton_steps
+
+    @property
+    def certifies(self) -> bool:
+        """Whether the answer gets a gap from the tangents of the rows' losses."""
+        return isinstance(self.strategy, NewtonSteps)
 
     def solve(self, problem: Problem, x: Tree, key: jax.Array, frame: Frame | None) -> Solve:
         source, psi = (
@@ -49,11 +66,14 @@ class Plan:
         )
         source = as_one_row(source) if self.is_one_row else source
         gauge: Gauge
-        if isinstance(source, LinearSource):
-            gauge = LinearGauge(source, psi, self.form, self.strategy.sampling)
+        if (sampling := self.strategy.sampling) is None:
+            gauge = NoGauge(source)
+        elif isinstance(source, LinearSource):
+            gauge = LinearGauge(source, psi, self.form, sampling)
         else:
             gauge = ProductGauge(source, psi, self.form)
-        return Solve(source, psi, gauge, _method(problem, source.exact), self.polishes)
+        spare = source.pass_cost * self.polishes + duality.PASSES * self.certifies
+        return Solve(source, psi, gauge, _method(problem, source.exact), spare)
 
     def under_way(self, problem: Problem, state: SolverState) -> Solve:
         return self.solve(problem, state.work.point.params, state.key, state.work.frame)
@@ -71,7 +91,7 @@ def make_plan(problem: Problem, x: Tree, key: Array) -> Plan:
 
 def _choose(problem: Problem, x: Tree, key: jax.Array) -> Plan:
     source, psi = source_of(problem.oracle, key, x), problem.psi
-    method, polishes = _method(problem, source.exact), psi.ridge_weights(x) is None
+    method, has_zeros = _method(problem, source.exact), psi.ridge_weights(x) is None
     is_one_row = method is None and source.ties_rows
     source = as_one_row(source) if is_one_row else source
     if isinstance(source, LinearSource):
@@ -81,12 +101,14 @@ def _choose(problem: Problem, x: Tree, key: jax.Array) -> Plan:
     else:
         form, has_frame, centres = form_for_products(source, x), False, False
 
-    strategy: Strategy[Tree]
-    if method is None:
-        strategy = Epochs.planned(source, form, problem.batch_size)
-    else:
+    strategy: Strategy[Tree] | None = None
+    if method is not None:
         strategy = OwnMethod(Updates.planned(source, method, x, problem.batch_size))
-    return Plan(strategy, form, has_frame, centres, is_one_row, polishes)
+    elif isinstance(source, LinearSource) and problem.batch_size is None:
+        strategy = by_newton_steps(source.rows, psi, x, form)
+    if strategy is None:
+        strategy = Epochs.planned(source, form, problem.batch_size)
+    return Plan(strategy, form, has_frame, centres, is_one_row, has_zeros)
 
 
 def _method(problem: Problem, is_exact: bool) -> Method | None:

@@ -9,19 +9,22 @@ import numpy as np
 
 from unigrad._tree import Array
 from unigrad.solver.run import loop
+from unigrad.solver.run.blas import one_blas_thread
 from unigrad.solver.run.programs import Programs
 from unigrad.solver.state import SolverState
 
 _STRETCH_SECONDS = 0.25
 _FIRST_ROUNDS, _MOST_GROWTH = 2, 16  # the first rounds may be far quicker than later ones
+_QUICK_ENTRIES = 2**23  # of data, that rounds go through in much less than a stretch
 
 
 def in_stretches(
     programs: Programs, state: SolverState, tol: Array, *, progress: bool, unit: str
 ) -> SolverState:
     """Runs the solve to its end, for a fraction of a second at a time."""
-    rounds, more = _FIRST_ROUNDS, True
-    with _bar(state, unit) if progress else contextlib.nullcontext() as bar:
+    rounds, more = max(_FIRST_ROUNDS, min(_QUICK_ENTRIES // programs.entries, _MOST_GROWTH)), True
+    blas = one_blas_thread() if programs.plan.takes_newton_steps else contextlib.nullcontext()
+    with blas, _bar(state, unit) if progress else contextlib.nullcontext() as bar:
         try:
             while more:
                 start = time.perf_counter()

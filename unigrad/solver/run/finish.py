@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from unigrad import _tree
 from unigrad._control import select, when
 from unigrad._tree import Carry, Tree
+from unigrad.solver.judge import duality
 from unigrad.solver.judge.check import is_futile
 from unigrad.solver.prepare.capture import Problem
 from unigrad.solver.prepare.plan import Plan
@@ -15,6 +16,7 @@ from unigrad.solver.solve import Solve
 from unigrad.solver.state import SolverState
 
 _SHORTENING, _ATTEMPTS = 4.0, 12  # of the polish's step
+_LEAST_TO_CERTIFY = 2  # passes
 _SLACK = 1 / 4  # of what `tol` allows, by which the polish may raise F
 
 
@@ -30,6 +32,13 @@ def finish(plan: Plan, problem: Problem, state: SolverState, tol: jax.Array) -> 
         due = (state.passes + cost <= state.budget) & jnp.isfinite(value)
         x, value = when(due, lambda: _polished(solve, state, x, value), (x, value))
         state = state._replace(passes=state.passes + jnp.where(due, cost, 0)).with_record(value)
+    gap = jnp.maximum(value - watch.floor, 0)
+    if plan.certifies:
+        room = state.budget - state.passes
+        due = (room >= _LEAST_TO_CERTIFY) & jnp.isfinite(value)
+        bound, spent = when(due, lambda: _certified(solve, state, x, room), (gap, 0 * room))
+        gap, state = jnp.fmin(gap, bound), state._replace(passes=state.passes + spent)
+        state = state.with_record(value)
     frame = solve.source.frame
     params = x if frame is None else frame.to_user(model_of(problem), x)
     return Result(
@@ -38,11 +47,17 @@ def finish(plan: Plan, problem: Problem, state: SolverState, tol: jax.Array) -> 
         converged=status == Status.CONVERGED,
         status=status,
         residual=jnp.fmin(watch.error, 1),
-        gap=jnp.fmin(jnp.maximum(value - watch.floor, 0) + watch.noise(value), jnp.inf),
+        gap=jnp.fmin(gap + watch.noise(value), jnp.inf),
         passes=state.passes,
         history=state.history,
         state=(params, value),
     )
+
+
+def _certified(solve: Solve, state: SolverState, x: Tree, passes: jax.Array) -> Carry:
+    """The gap at x, and the passes spent on it."""
+    plane, spent = duality.under_curves(solve.model, x, solve.has_intercept, passes)
+    return duality.gap(solve.model, solve.psi, x, plane, state.work.strategy.pace.squares), spent
 
 
 def _polished(solve: Solve, state: SolverState, x: Tree, value: jax.Array) -> Carry:

@@ -51,17 +51,21 @@ class Programs:
 
     def __init__(self, problem: Problem, x: Tree, key: Array) -> None:
         def make() -> _Shared:
-            return _Shared(make_plan(problem, x, key), options_for(problem.oracle, x))
+            plan = make_plan(problem, x, key)
+            has_batches = not plan.takes_newton_steps
+            return _Shared(plan, options_for(problem.oracle, x, has_batches=has_batches))
 
         self._problem, lasts = problem, problem.fingerprint.lasts
         self._shared = _PROBLEMS.get(outline((problem, x)), make) if lasts else make()
+        self.plan = self._shared.plan
+        self.entries = sum(np.size(leaf) for leaf in jax.tree.leaves((problem, x)))
         self._compiling: dict[Part, Future[jax.stages.Compiled]] = {}
 
     def _program(self, part: Part, options: Options) -> Program:
         programs = self._shared.programs
         if (part, options) not in programs:
-            planned = functools.partial(part, self._shared.plan)
-            whole = functools.partial(on_devices, planned, _GIVES[part])
+            planned = functools.partial(part, self.plan)
+            whole = functools.partial(on_devices, self.plan, planned, _GIVES[part])
             programs[part, options] = Program(whole, part.__name__, options)
         return programs[part, options]
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from unigrad._control import select, when
+from unigrad._tree import Tree
 from unigrad.solver.metric.gauge import Form, Sampling
 from unigrad.solver.result import Status
 from unigrad.solver.solve import Solve
@@ -48,6 +49,9 @@ class Epochs:
 
     def begin(self, solve: Solve, state: SolverState) -> tuple[SolverState, Cycle]:
         return state, Cycle.before_the_first(state.work.point.params)
+
+    def split(self, by_row: Tree, same: Tree) -> Tree:
+        return same
 
     def reopened(self, own: Cycle) -> Cycle:
         return own

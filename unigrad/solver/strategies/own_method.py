@@ -71,6 +71,9 @@ class OwnMethod:
         state = _unless(jnp.isfinite(value), state._replace(method=run).with_work(watch=watch))
         return state.with_record(value), pace
 
+    def split(self, by_row: Tree, same: Tree) -> Tree:
+        return same
+
     def reopened(self, own: Pace) -> Pace:
         return own._replace(idle=jnp.array(False))
 

@@ -26,14 +26,17 @@ class Strategy(Protocol[Own]):
     """
 
     @property
-    def sampling(self) -> Sampling:
-        """The batches that it draws by the metric."""
+    def sampling(self) -> Sampling | None:
+        """The batches that it draws by the metric; None if it measures a diagonal one itself."""
 
     def abandons(self, value: jax.Array, origin_value: jax.Array) -> jax.Array | bool:
         """Whether to start from the origin instead, given F at the start and there."""
 
     def begin(self, solve: Solve, state: SolverState) -> tuple[SolverState, Own]:
         """From `state.work.point.params`, which has not been evaluated."""
+
+    def split(self, by_row: Tree, same: Tree) -> Tree:
+        """A prefix of its state, with `by_row` where that has an entry for each row."""
 
     def reopened(self, own: Own) -> Own:
         """For a new call, with more budget."""

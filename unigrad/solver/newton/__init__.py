@@ -1,0 +1,1 @@
+"""Proximal Newton steps on some of a linear model's columns."""
