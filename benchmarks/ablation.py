@@ -14,14 +14,20 @@ from sklearn.linear_model import LogisticRegression
 
 import unigrad as ug
 from benchmarks import scale
-from benchmarks.heuristics import HEURISTICS
+from benchmarks.field import solver_of
+from benchmarks.field_problems import field
+from benchmarks.heuristics import HEURISTICS, OF_CURVES, OF_EPOCHS, OF_KINKS
+from benchmarks.made_problems import made
 from benchmarks.problems import Problem, geometric_mean, parser, suite
 from benchmarks.race import timed
 from tests.solver.family import TWISTS, case
 from unigrad._capture.cache import Cache
+from unigrad.solver.prepare import plan
 from unigrad.solver.run import programs
 
 TARGET, KEYS, SEED = 1e-4, 3, 4
+CURVED = ["w8a-logistic-l1", "mnist-logistic-l1", "correlated-logistic-l1", "one-hot-poisson-l1"]
+KINKED = ["mnist-hinge", "colon-quantile-l1", "correlated-hinge", "tall-quantile-l1"]
 FAMILY = [
     ("linear", "squared l1 tall"),
     ("linear", "logistic ridge tall"),
@@ -63,6 +69,20 @@ def wide(folder):
     problem = scale.news20(folder)
     scale.certify(problem, problem.zeros(), TARGET / 20)
     yield [task_of(problem, tol=scale.NEWS20_TOL, max_passes=250)]
+
+
+def for_newton_steps(names, folder):
+    """In float64. A made problem's optimum is that of a tight solve."""
+    for problem in (*field(folder, names), *made(names)):
+        solve = solver_of(problem, np.float64)
+        if np.isnan(problem.optimum):
+            problem.optimum = problem.objective(solve(tol=1e-12).params)
+        yield [Task(problem.name, solve, problem.error)]
+
+
+def with_few_bends(_):
+    """Huber losses with hardly a row in the curved part."""
+    yield [generated_task("linear", "huber l1 tall", "large targets", seed) for seed in range(5)]
 
 
 def generated_task(kind, spec, twist, seed=SEED):
@@ -138,7 +158,9 @@ def report(table, names):
     print("| without | changed | time | passes | most passes | lost | won |\n" + "|---" * 7 + "|")
     for name in names:
         pairs = [(found[name], found[None]) for found in table]
-        if not (changed := [(off, on) for off, on in pairs if off[1:] != on[1:]]):
+        # Passes are a small part of a Newton step's time, which can change without them.
+        changed = [(off, on) for off, on in pairs if off[1:] != on[1:] or name not in OF_EPOCHS]
+        if not changed:
             print(f"| {name} | 0 | | | | | |")
             continue
         seconds = geometric_mean([off.seconds / on.seconds for off, on in changed])
@@ -153,11 +175,19 @@ def report(table, names):
 
 def main():
     sets = {"suite": from_the_suite, "generated": generated, "extreme": extreme, "news20": wide}
+    sets["curved"] = functools.partial(for_newton_steps, CURVED)
+    sets["flat"] = with_few_bends
+    sets["kinked"] = functools.partial(for_newton_steps, KINKED)
     arguments = parser(__doc__)
     arguments.add_argument("which", choices=sets)
     arguments.add_argument("names", nargs="*", help="only these heuristics")
     options = arguments.parse_args()
-    names, table = options.names or list(HEURISTICS), []
+    heuristics = {"curved": OF_CURVES, "flat": OF_CURVES, "kinked": OF_KINKS}.get(
+        options.which, OF_EPOCHS
+    )
+    if heuristics is OF_EPOCHS:  # also where the default would take Newton steps
+        plan.by_newton_steps = lambda *arguments: None
+    names, table = options.names or list(heuristics), []
     for tasks in sets[options.which](options.folder):
         caches = {name: Cache(1) for name in (None, *names)}
         for task in tasks:

@@ -3,9 +3,11 @@
 import jax.numpy as jnp
 
 from unigrad.solver.metric import bends, linear, products
-from unigrad.solver.strategies import cycle, epoch, epochs
+from unigrad.solver.newton import advance, descent, gram
+from unigrad.solver.prepare import choice
+from unigrad.solver.strategies import cycle, epoch, epochs, multipliers
 
-HEURISTICS = {
+OF_EPOCHS = {
     "a dense metric": [
         (linear, "DENSE_SMOOTH", 0),
         (linear, "DENSE_COMPOSITE", 0),
@@ -27,3 +29,16 @@ HEURISTICS = {
     "a ceiling on the distance estimate": [(cycle.Cycle, "ceiling", lambda _: jnp.inf)],
     "giving up a far start": [(epochs.Epochs, "abandons", lambda _, F, at_0: ~jnp.isfinite(F))],
 }
+OF_CURVES = {
+    "several steps with one matrix": [(descent, "_STALE", -1)],
+    "a rough sample while the curvature changes": [(advance, "ROUGH_SHARE", 1)],
+    "padding a rough sample": [(advance, "_for_missed_rows", lambda _, usual: 0 * usual)],
+    "summing a large matrix in float32": [(gram, "FLOAT32_FROM", jnp.inf)],
+    "damping the first Newton steps": [(choice, "CURVED", advance.CURVED._replace(damping=0))],
+}
+OF_KINKS = {
+    "damping after the multipliers move": [(multipliers, "_CAUTION", 0)],
+    "padding where few rows bend": [(choice, "KINKED", advance.KINKED._replace(padding=0))],
+    "a limit on the rows near kinks": [(advance, "_KINKS_A_COLUMN", 16)],
+}
+HEURISTICS = OF_EPOCHS | OF_CURVES | OF_KINKS

@@ -47,7 +47,7 @@ def cold_solve(build, arguments, tol):
     cold = timed(solve)[1]
     peak = peak_megabytes()
     result, warm = timed(solve)
-    return np.asarray(result.params), cold, warm, float(result.passes), peak
+    return jax.device_get(result.params), cold, warm, float(result.passes), peak
 
 
 def measure(build, *arguments, tol=None):

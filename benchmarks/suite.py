@@ -16,23 +16,20 @@ def main():
     jax.config.update("jax_enable_x64", not options.float32)
     dtype = np.float32 if options.float32 else np.float64
 
-    print("| problem | error | passes | passes to target | status |\n|---|---|---|---|---|")
-    to_target = []
+    print("| problem | error | passes | status |\n|---|---|---|---|")
+    passes = {True: [], False: []}
     for problem in suite(options.folder, options.names):
         oracle, key = problem.oracle(dtype), jax.random.key(options.seed)
         result = ug.minimize(oracle, problem.zeros(dtype), prox=problem.prox(), key=key)
-        passes, values = np.asarray(result.history, float)
-        errors = (values - problem.optimum) / (problem.start_value - problem.optimum)
-        target = 1e-6 if problem.smooth and not options.float32 else 1e-4
-        needed = np.min(passes[errors <= target], initial=np.inf)
-        to_target += [needed] if problem.smooth else []
+        passes[problem.smooth].append(float(result.passes))
         print(
             f"| {problem.name} | {problem.error(result.params):.0e} | {result.passes:.0f} "
-            f"| {needed:.0f} | {ug.Status(int(result.status)).name} |",
+            f"| {ug.Status(int(result.status)).name} |",
             flush=True,
         )
-    if to_target:
-        print(f"\nGeometric mean of passes to target, smooth: {geometric_mean(to_target):.1f}")
+    for is_smooth, name in ((True, "smooth"), (False, "with kinks")):
+        if passes[is_smooth]:
+            print(f"\nGeometric mean of passes, {name}: {geometric_mean(passes[is_smooth]):.1f}")
 
 
 if __name__ == "__main__":
