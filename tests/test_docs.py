@@ -1,11 +1,13 @@
 """The code in the README, the docs and the notebooks runs; the layout page is true."""
 
 import ast
+import contextlib
 import json
 import re
 import runpy
 from pathlib import Path
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -21,7 +23,8 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 def test_page(page):
     text, names = page.read_text(encoding="utf-8"), {"__name__": __name__}
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
-        exec(compile(block, str(page), "exec"), names)
+        with jax.checking_leaks() if "def reduced_step" in block else contextlib.nullcontext():
+            exec(compile(block, str(page), "exec"), names)
     for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
         assert (page.parent / link).exists(), link
 

@@ -13,6 +13,11 @@ def is_concrete(tree: object) -> bool:
     return not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
 
 
+def arrays(value: Any) -> Any:
+    """`value`, with each pandas Series or frame as the array of its entries, in their order."""
+    return jax.tree.map(lambda x: x.to_numpy(float) if hasattr(x, "to_numpy") else x, value)
+
+
 def in_range(
     name: str,
     value: object,
@@ -66,6 +71,13 @@ def one_of(name: str, value: object, options: Collection[str], other: str = "") 
 
 
 def real_params(params: object) -> None:
+    for path, leaf in jax.tree.leaves_with_path(params):
+        if callable(leaf) and not hasattr(leaf, "dtype"):
+            raise TypeError(
+                f"`params{jax.tree_util.keystr(path)}` is a function. Pass only the arrays: for an "
+                "Equinox module, params, rest = eqx.partition(model, eqx.is_inexact_array), with "
+                "eqx.combine(params, rest) in the loss."
+            )
     if any(jnp.iscomplexobj(x) for x in jax.tree.leaves(params)):
         raise TypeError(
             "`params` is complex, which is not supported. Optimise the real and imaginary "

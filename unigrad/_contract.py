@@ -11,7 +11,8 @@ import optax
 from jax.typing import ArrayLike
 
 from unigrad import _checks, _tree
-from unigrad._control import compiled_once, select
+from unigrad._control import compiled_once, own_settings, select
+from unigrad._placement import left_to_xla, varied, varying_like, with_copies_of
 from unigrad._tree import Tree
 from unigrad.prox.protocol import Psi
 
@@ -69,6 +70,18 @@ def new_remainder(params: Tree) -> Tree:
     return _tree.wide_zeros(params) if _is_narrow(params) else jnp.zeros((), jnp.float32)
 
 
+def first_state(init: Callable[[Tree], State], params: Tree, settings: Tree = None) -> State:
+    """`init(params)`, typed and placed as the states after it will be."""
+
+    def like() -> State:
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), x.dtype), params)
+        return with_copies_of(params, jax.eval_shape(init, shapes))
+
+    with varying_like((params, settings)):
+        # Every leaf gets a buffer of its own, or the state could not be donated.
+        return varied(jax.tree.map(jnp.copy, left_to_xla(init, params, like, params)))
+
+
 def transformation(
     init: Callable[[Tree], State],
     step: Callable[..., Stepped[State]],
@@ -90,17 +103,21 @@ def transformation(
         draws: Whether the method draws its own samples. It is then told the `most` it may.
     """
 
+    @own_settings()
     def init_fn(params: Tree) -> Tree:
         _checks.real_params(params)
         if not all(
             jnp.issubdtype(jnp.result_type(x), jnp.floating) for x in jax.tree.leaves(params)
         ):
             raise TypeError("`params` has integer leaves, which cannot move. Cast them to float.")
-        x = _tree.widen(params)
-        state = init(prox.project(x) if jax.tree.leaves(x) else x)
-        # Every leaf gets a buffer of its own, or the state could not be donated.
-        return jax.tree.map(jnp.copy, state)._replace(remainder=new_remainder(params))
+        return first_state(begin, params, prox)
 
+    def begin(params: Tree) -> Tree:
+        x = _tree.widen(params)
+        state: Tree = init(prox.project(x) if jax.tree.leaves(x) else x)
+        return state._replace(remainder=new_remainder(params))
+
+    @own_settings()
     def update_fn(
         updates: Tree, state: Tree, params: Tree = None, **extra: Any
     ) -> tuple[Tree, Tree]:
@@ -124,7 +141,10 @@ def transformation(
         return move(updates, state, params, psi, keywords)
 
     @compiled_once
-    def move(
+    def move(updates: Tree, state: Tree, params: Tree, *rest: Tree) -> tuple[Tree, Tree]:
+        return left_to_xla(moved, params, lambda: (params, state), updates, state, params, *rest)
+
+    def moved(
         updates: Tree, state: Tree, params: Tree, psi: Psi, keywords: dict[str, object]
     ) -> tuple[Tree, Tree]:
         compensated = _is_narrow(params)

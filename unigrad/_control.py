@@ -1,7 +1,8 @@
 """Control flow that stays cheap under `vmap`, and outside `jit`."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from unigrad._checks import is_concrete
+from unigrad._loops import cond
+from unigrad._placement import varying_like
 
 T = TypeVar("T")
 
@@ -48,7 +51,7 @@ def select(flag: ArrayLike, chosen: T, otherwise: T) -> T:
 
 def when(flag: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if `flag`. A plain `lax.cond` on a batched flag would always compute it."""
-    return jax.lax.cond(
+    return cond(
         any_lane(flag), lambda: select(_in_this_lane(flag), compute(), otherwise), lambda: otherwise
     )
 
@@ -63,6 +66,23 @@ def is_tracing(args: object) -> bool:
     return not (is_concrete(args) and is_concrete(_probe()))
 
 
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """JAX's usual ones. The strict ones are for the caller's code: ours uses NaN as a value."""
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
+        yield
+
+
+def full_precision() -> contextlib.AbstractContextManager[None]:
+    """For products in the user's functions, unless the user has chosen a precision."""
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
+
+
 def compiled_once(fn: Callable[..., T], **options: Any) -> Callable[..., T]:
     """`fn`, under `jit` for eager callers: its loops and branches would compile on every call."""
     jitted = jax.jit(fn, **options)
@@ -72,6 +92,9 @@ def compiled_once(fn: Callable[..., T], **options: Any) -> Callable[..., T]:
         leaves = jax.tree.leaves((args[options.get("static_argnums", -1) + 1 :], keywords))
         # A Python int may be the `size` of a user's oracle, which must not be traced.
         traceable = all(isinstance(x, float) or hasattr(x, "dtype") for x in leaves)
-        return (jitted if traceable and not is_tracing(leaves) else fn)(*args, **keywords)
+        if traceable and not is_tracing(leaves):
+            return jitted(*args, **keywords)
+        with varying_like(leaves):
+            return fn(*args, **keywords)
 
     return call

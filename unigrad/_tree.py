@@ -10,6 +10,7 @@ import numpy as np
 import optax
 
 from unigrad._control import any_lane
+from unigrad._loops import cond
 from unigrad._xla import quick_max, quick_sum
 
 Tree: TypeAlias = Any
@@ -110,20 +111,25 @@ def all_finite(tree: Tree) -> jax.Array:
 def norm_of(entries: Callable[..., jax.Array], *trees: Tree) -> jax.Array:
     """The Euclidean norm of `entries(*leaves)`, right even where its squares are out of range."""
     vector = jax.tree.map(entries, *trees)
-    plain = jnp.sqrt(dot(vector, vector))
+    plain = root(dot(vector, vector))
 
     def rescaled() -> jax.Array:
         again = jax.tree.map(entries, *trees)  # so that the usual path need not store it
-        unit = nonzero(max_abs(again))
+        unit = nonzero(max_abs(jax.lax.stop_gradient(again)))
         again = jax.tree.map(lambda x: x / unit, again)
-        return unit * jnp.sqrt(dot(again, again))
+        return unit * root(dot(again, again))
 
     in_range = jnp.isfinite(plain) & (plain > jnp.finfo(plain.dtype).tiny ** 0.25)
-    return jax.lax.cond(any_lane(~in_range), rescaled, lambda: plain)
+    return cond(any_lane(~in_range), rescaled, lambda: plain)
 
 
 def norm(tree: Tree) -> jax.Array:
     return norm_of(lambda x: x, widen(tree))
+
+
+def root(x: jax.Array) -> jax.Array:
+    """√x. At zero its derivative is zero: an infinite one would make NaN of all that follow."""
+    return jnp.where(x == 0, 0, jnp.sqrt(nonzero(x)))
 
 
 def nonzero(x: Scalar) -> jax.Array:

@@ -157,7 +157,7 @@ def solution(state: Tree, params: Tree) -> Tree:
     for _, method in _methods(state):
         if (own := method.solution()) is None:
             continue
-        found = _unflattened(jax.tree.leaves(own, is_leaf=_is_masked), leaves)
+        found = _unflattened(_leaf_by_leaf(own, params), leaves)
         if len(found) != len(leaves) or not all(map(_fits, found, leaves)):
             made_for = [jnp.shape(leaf) for leaf in found if not _is_masked(leaf)]
             raise ValueError(
@@ -174,6 +174,16 @@ def solution(state: Tree, params: Tree) -> Tree:
 
 def _is_masked(node: object) -> bool:
     return isinstance(node, optax.MaskedNode)
+
+
+def _leaf_by_leaf(own: Tree, params: Tree) -> list[Tree]:
+    """The leaves of `own`. Where labels are a prefix of `params`, one mask hides a subtree."""
+    paths = [path for path, _ in jax.tree.leaves_with_path(params)]
+    found = []
+    for path, leaf in jax.tree.leaves_with_path(own, is_leaf=_is_masked):
+        hidden = sum(other[: len(path)] == path for other in paths) if _is_masked(leaf) else 1
+        found += [leaf] * max(hidden, 1)
+    return found
 
 
 def _fits(new: Tree, old: Tree) -> bool:

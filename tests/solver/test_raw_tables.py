@@ -101,7 +101,7 @@ GRID = [
     (loss, penalty, *form)
     for turn, (loss, penalty) in enumerate(itertools.product(JAX_LOSSES, PENALTIES))
     for place, form in enumerate(FORMS)
-    if place in (turn % 4, 4 + turn % 2) or os.environ.get("UNIGRAD_ALL")
+    if place in (turn % 4, 4 + turn % 4) or os.environ.get("UNIGRAD_ALL")
 ]
 
 

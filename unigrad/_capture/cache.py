@@ -2,13 +2,16 @@
 
 import collections
 import contextvars
+import dataclasses
 import threading
 from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
 
 import jax
 
+from unigrad._capture.traced import Unkeyed
 from unigrad._compiler import Options, known
+from unigrad._placement import varied, varying_like
 from unigrad._tree import Tree
 
 T = TypeVar("T")
@@ -31,11 +34,25 @@ class Cache(Generic[T]):
             return entry
 
 
-def outline(tree: Tree) -> tuple[object, ...]:
-    """All of `tree` that a compiled program depends on."""
+@dataclasses.dataclass(frozen=True)
+class _Outline:
+    shapes: tuple[object, ...]
+    nodes: object = dataclasses.field(hash=False)  # a user's pytree may have lists in them
+
+
+def outline(tree: Tree) -> Hashable:
+    """All of `tree` that a compiled program depends on. It keeps none of the user's functions."""
     leaves, structure = jax.tree.flatten(tree)
     shapes = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
-    return structure, shapes
+    return _Outline(shapes, _keyed(structure))
+
+
+def _keyed(part: Tree) -> object:
+    if isinstance(part, jax.tree_util.PyTreeDef):
+        return _keyed(part.node_data()), *map(_keyed, part.children())
+    if type(part) is tuple:
+        return tuple(map(_keyed, part))
+    return Unkeyed if isinstance(part, Unkeyed) else part
 
 
 _STRUCTURE: contextvars.ContextVar[Tree] = contextvars.ContextVar("structure")
@@ -50,7 +67,8 @@ class Program:
 
     def __init__(self, fn: Callable[..., Tree], name: str, options: Options = ()) -> None:
         def flat(leaves: list[Tree], *rest: Tree) -> Tree:
-            return fn(*jax.tree.unflatten(_STRUCTURE.get(), leaves), *rest)
+            with varying_like((leaves, rest)):
+                return varied(fn(*jax.tree.unflatten(_STRUCTURE.get(), leaves), *rest))
 
         flat.__name__ = name
         self._jitted = jax.jit(flat, compiler_options=known(options))

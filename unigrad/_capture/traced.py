@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from unigrad._capture.fingerprint import Fingerprint, equations
 from unigrad._tree import Tree
@@ -81,6 +81,23 @@ class Traced:
             )
         outputs = _evaluate(program, self.arrays, jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Recorded:
+    """A function from one array to one, as its program and the `arrays` that it closed over."""
+
+    arrays: list[jax.Array]
+    program: Jaxpr = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, fn: Function, example: jax.Array) -> "Recorded":
+        program = trace(fn, example)[0]
+        return cls(list(program.consts), program.jaxpr)
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        return jax.core.eval_jaxpr(self.program, self.arrays, x)[0]
 
 
 def _held(constant: Tree, rows: int | None) -> jax.Array | None:

@@ -7,7 +7,8 @@ import optax
 
 from unigrad import _checks, _tree
 from unigrad._contract import State, Stepped, check_oracle_call, guard
-from unigrad._control import compiled_once
+from unigrad._control import compiled_once, own_settings
+from unigrad._placement import left_to_xla, varied, varying_like
 from unigrad._tree import Tree
 from unigrad.oracles._linear_rows import LinearRows, tabulated
 from unigrad.oracles._losses import batch_length
@@ -38,12 +39,17 @@ def estimator(
 ) -> optax.GradientTransformationExtraArgs:
     """Makes an Optax transformation of `estimate(g, state, x, oracle, sample)`."""
 
-    estimate = compiled_once(estimate)
+    @compiled_once
+    def placed(updates: Tree, state: Tree, params: Tree, *rest: Tree) -> Stepped[State]:
+        like: Tree = params, state, True
+        return left_to_xla(estimate, params, lambda: like, updates, state, params, *rest)
 
     def init_fn(params: Tree) -> State:
         _checks.real_params(params)
-        return init(params)
+        with varying_like(params):
+            return varied(init(params))
 
+    @own_settings()
     def update_fn(
         updates: Tree,
         state: Tree,
@@ -54,7 +60,7 @@ def estimator(
         **_: object,
     ) -> tuple[Tree, Tree]:
         check_oracle_call(params, oracle=oracle, sample=sample)
-        better, state, finite = estimate(updates, state, _tree.widen(params), oracle, sample)
+        better, state, finite = placed(updates, state, _tree.widen(params), oracle, sample)
         return guard(finite, _tree.cast_like(better, updates)), state
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)

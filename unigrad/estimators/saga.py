@@ -10,6 +10,8 @@ import optax
 from unigrad import _checks, _counters, _tree
 from unigrad._contract import Stepped
 from unigrad._control import any_lane, select, when
+from unigrad._derivatives import moving_like
+from unigrad._loops import fori_loop
 from unigrad._needs import Needs
 from unigrad._tree import Scalar, Tree
 from unigrad.estimators._common import batches_in_a_pass, control_variate, estimator, table_rows
@@ -162,12 +164,15 @@ def _fill(kind: _Gradients, table: Tree, due: jax.Array, size: int) -> Tree:
         old = jax.tree.map(lambda t: jax.lax.dynamic_slice_in_dim(t, start, length), table)
         new = kind.entries(start + jnp.arange(length, dtype=start.dtype))
         # A bad entry spoils the mean, so the step is refused and the next one fills again.
-        new = select(due, new, old)
+        new = jax.lax.stop_gradient(select(due, new, old))
         return jax.tree.map(
             lambda t, e: jax.lax.dynamic_update_slice_in_dim(t, e, start, 0), table, new
         )
 
-    return jax.lax.fori_loop(0, jnp.where(any_lane(due), chunks, 0), write, table)
+    turns = jnp.where(any_lane(due), chunks, 0)
+    filled = fori_loop(0, turns, write, jax.lax.stop_gradient(table))
+    # Such a loop has no reverse mode. A branch has, but it would copy the table at every step.
+    return moving_like(filled, when(due, lambda: kind.entries(jnp.arange(size)), table))
 
 
 def _first_occurrences(rows: jax.Array) -> jax.Array:

@@ -23,7 +23,7 @@ class WeightSum(NamedTuple):
         """The sum with the term of a positive `norm`, and that term's share of it."""
         log_term = power * (jnp.log(self.reference) - jnp.log(norm))
         is_largest = (log_term > 0) | (self.ratio == 0)
-        smaller = jnp.exp(-jnp.abs(log_term)).astype(self.ratio.dtype)
+        smaller = jnp.exp(jnp.where(log_term > 0, -log_term, log_term)).astype(self.ratio.dtype)
         ratio = jnp.where(is_largest, self.ratio * smaller + 1, self.ratio + smaller)
         share = jnp.where(is_largest, 1, smaller) / ratio
         return WeightSum(jnp.where(is_largest, norm, self.reference), ratio), share

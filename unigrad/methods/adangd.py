@@ -127,10 +127,10 @@ def adangd(
         output, _, norm = state.output.added(x, size, k, psi)
         squares, share = state.squares.added(norm, 2 * (k - 1))  # share = ‖ĝ‖²/Q
         squares, share = select(size > 0, (squares, share), (state.squares, share))
-        kept = jnp.sqrt(jnp.where(size > 0, 1 - share, 1))  # √(Q before / Q)
-        scaled = jax.tree.map(lambda g: g / norm * jnp.sqrt(share), g)  # ĝ/√Q
+        kept = _tree.root(jnp.where(size > 0, 1 - share, 1))  # √(Q before / Q)
+        scaled = jax.tree.map(lambda g: g / norm * _tree.root(share), g)  # ĝ/√Q
         reach = _tree.scalar(diameter, x) / 2**0.5  # η·√Q
-        coefficient = bounded_ratio(norm / reach, jnp.sqrt(share))  # η·ĝ = g / coefficient
+        coefficient = bounded_ratio(norm / reach, _tree.root(share))  # η·ĝ = g / coefficient
         geometry, sums = Geometry(psi, None, state.anchor, diameter), None
         if base == "norm":
             following = geometry.step(x, g, coefficient)

@@ -9,6 +9,7 @@ import optax
 from unigrad import _checks, _counters, _tree
 from unigrad._contract import Stepped, transformation
 from unigrad._control import compiled_once, select
+from unigrad._loops import while_loop
 from unigrad._needs import Needs
 from unigrad._tree import Carry, Scalar, Tree
 from unigrad.methods._weights import WeightSum, bounded_ratio
@@ -97,7 +98,7 @@ def _estimate(
         return mean, drawn + more, _tree.norm(mean) <= 3 * sample_factor / jnp.sqrt(total)
 
     start = _tree.wide_zeros(x), jnp.zeros((), jnp.int32), jnp.array(True)
-    mean, drawn, _ = jax.lax.while_loop(lambda c: c[2] & (c[1] < limit), double, start)
+    mean, drawn, _ = while_loop(lambda c: c[2] & (c[1] < limit), double, start)
     return mean, drawn
 
 

@@ -9,6 +9,7 @@ import optax
 from unigrad import _checks, _counters, _tree
 from unigrad._contract import MOST_SAMPLES, Stepped, transformation
 from unigrad._control import select
+from unigrad._loops import fori_loop
 from unigrad._needs import Needs
 from unigrad._tree import Carry, Scalar, Tree
 from unigrad.estimators._common import control_variate
@@ -128,7 +129,7 @@ def scsg(
             return mirror_map.step(psi, x, g, learning_rate), finite & _tree.all_finite(g)
 
         carry = start, _tree.all_finite(mean)
-        following, finite = jax.lax.fori_loop(jnp.zeros_like(length), length, inner, carry)
+        following, finite = fori_loop(jnp.zeros_like(length), length, inner, carry)
         samples = _counters.add(state.samples, block + 2 * b * length)
         rate = _tree.scalar(learning_rate, start)
         staged = ScsgState(j, next_key, block, length, rate, samples, state.remainder)

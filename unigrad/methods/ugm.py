@@ -34,7 +34,8 @@ class LowerModel(NamedTuple):
     def minimum(self, stepper: Stepper, anchor: Tree) -> jax.Array:
         """Φ* ≤ F*."""
         psi, lowest = stepper.geometry.prox, stepper.geometry.step(anchor, self.slope, 0)
-        return self.value + psi.penalty(anchor) - psi.decrease(anchor, self.slope, lowest)
+        least = self.value + psi.penalty(anchor) - psi.decrease(anchor, self.slope, lowest)
+        return jax.lax.stop_gradient(least)  # it may be infinite, and no step depends on it
 
 
 class UgmState(NamedTuple):

@@ -23,14 +23,23 @@ def as_array(name: str, value: object, *, floating: bool = False) -> Array:
 def read(name: str, value: object) -> Array:
     """A real NumPy or JAX array, with all its digits."""
     array = value if isinstance(value, jax.Array) else _from_host(name, value)
-    if jnp.iscomplexobj(array):
+    if not is_key(array) and jnp.iscomplexobj(array):
         raise TypeError(f"`{name}` is complex. Split it into real and imaginary columns.")
     return array
 
 
+def is_key(array: Array) -> bool:
+    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+def is_sparse(value: object) -> bool:
+    """As SciPy's matrices are, and those of `jax.experimental.sparse`."""
+    return hasattr(value, "tocsr") or hasattr(value, "nse")
+
+
 def _from_host(name: str, value: Any) -> np.ndarray:
-    if hasattr(value, "tocsr"):
-        raise TypeError(f"`{name}` is sparse. Only the `X` of LinearModel may be; use .toarray().")
+    if is_sparse(value):
+        raise TypeError(f"`{name}` is sparse. Only the `X` of LinearModel may be; make it dense.")
     parts = value if isinstance(value, list | tuple) else [value]
     if any(np.ma.is_masked(part) for part in parts if isinstance(part, np.ma.MaskedArray)):
         raise ValueError(
@@ -109,9 +118,17 @@ def is_list_of_numbers(node: object) -> bool:
     """Whether `node` is an array written as a list, rather than a pytree of arrays."""
     if not isinstance(node, list):
         return False
+    if node and np.isscalar(node[0]) and not all(map(_may_be_a_number, node)):
+        return False
     while isinstance(node, list | tuple) and node:
         node = node[0]
     return isinstance(node, list) or np.isscalar(node)
+
+
+def _may_be_a_number(node: object) -> bool:
+    """A list is not ruled out: it makes the rows ragged, which is refused."""
+    is_array = getattr(node, "ndim", 0) > 0 or isinstance(node, jax.core.Tracer)
+    return not (is_array or isinstance(node, dict))
 
 
 def each_array(convert: Callable[[str, Tree], Array], name: str, data: Tree) -> Tree:
@@ -119,7 +136,7 @@ def each_array(convert: Callable[[str, Tree], Array], name: str, data: Tree) -> 
     return jax.tree.map_with_path(
         lambda path, leaf: convert(name + jax.tree_util.keystr(path), leaf),
         data,
-        is_leaf=is_list_of_numbers,
+        is_leaf=lambda node: is_list_of_numbers(node) or is_sparse(node),
     )
 
 

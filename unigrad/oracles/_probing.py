@@ -14,7 +14,7 @@ from unigrad._capture.fingerprint import equations
 from unigrad._capture.traced import Traced, trace
 from unigrad._compiler import options_for
 from unigrad._tree import Array, Tree
-from unigrad.oracles._arrays import is_readable
+from unigrad.oracles._arrays import is_key, is_readable
 
 _LENGTH = 37  # of a trial's batch, unless another axis has it
 AS_A_FUNCTION = (
@@ -51,12 +51,12 @@ def examples(data: Tree, counted: np.ndarray | None) -> list[np.ndarray | None]:
     extremes = [end(x) * len(rows) // len(x) for x in labels for end in (np.argmin, np.argmax)]
     spread = np.linspace(0, len(rows) - 1, _LENGTH).astype(int)
     chosen = rows[np.concatenate([extremes[: _LENGTH // 2], spread]).astype(int)[:_LENGTH]]
-    return [_fetched(x, chosen) for x in leaves]
+    return [None if is_key(x) else _fetched(x, chosen) for x in leaves]
 
 
 def _has_few_columns(array: Array) -> bool:
     """As labels, masks and weights have."""
-    return 0 < array.size <= 4 * len(array)
+    return 0 < array.size <= 4 * len(array) and not is_key(array)
 
 
 def _fetched(array: Array, rows: np.ndarray) -> np.ndarray:
@@ -132,7 +132,9 @@ def _trials(
     point = jax.tree.map(lambda x: made_up(random, x.shape, x.dtype, 1 / max(x.size, 1)), params)
     varied = jax.tree.map(lambda x: made_up(random, (length, *x.shape), x.dtype), row)
     batches = [("varied", varied)]
-    batches += [("copies", jax.tree.map(lambda x, i=i: x[[i] * length], varied)) for i in (0, 1)]
+    batches += [
+        ("copies", jax.tree.map(lambda x, i=i: x[np.full(length, i)], varied)) for i in (0, 1)
+    ]
     if real and any(rows is not None for rows in real):
         leaves, structure = jax.tree.flatten(varied)
         mixed = (

@@ -9,7 +9,8 @@ import numpy as np
 
 from unigrad import _checks
 from unigrad._capture.cache import call_compiled
-from unigrad._control import is_tracing
+from unigrad._control import is_tracing, own_settings
+from unigrad._placement import gathered, split_like, varying_like
 from unigrad._tree import Tree
 from unigrad.oracles._rows import Rows
 from unigrad.oracles._sampling import Draw
@@ -51,7 +52,8 @@ class RowOracle:
 
     def grad(self, params: Tree, sample: Sample) -> Tree:
         """The gradient of `value`."""
-        return self._everywhere(Rows.grad, _as_floats(params), self._checked(sample))
+        grad = self._everywhere(Rows.grad, _as_floats(params), self._checked(sample))
+        return split_like(grad, params)
 
     def full_value(self, params: Tree) -> jax.Array:
         """f(params), on all rows."""
@@ -59,11 +61,20 @@ class RowOracle:
 
     def full_grad(self, params: Tree) -> Tree:
         """∇f(params), on all rows, a chunk at a time."""
-        return self._everywhere(Rows.full_grad, _as_floats(params))
+        return split_like(self._everywhere(Rows.full_grad, _as_floats(params)), params)
 
     def _everywhere(self, fn: Callable[..., T], params: Tree, *rest: Tree) -> T:
-        args: Tree = self._rows.traced(params), jax.tree_util.Partial(fn), params, *rest
-        return Rows.on_shards(*args) if is_tracing(args) else call_compiled(Rows.on_shards, *args)
+        with own_settings():
+            args: Tree = (
+                self._rows.traced(params),
+                jax.tree_util.Partial(fn),
+                gathered(params),
+                *rest,
+            )
+            if not is_tracing(args):
+                return call_compiled(Rows.on_shards, *args)
+            with varying_like(args):
+                return Rows.on_shards(*args)
 
     def _checked(self, sample: Sample) -> jax.Array | Draw:
         if isinstance(sample, Draw):
@@ -92,4 +103,5 @@ def with_rows(oracle: T, rows: Rows) -> T:
 
 def _as_floats(params: Tree) -> Tree:
     _checks.real_params(params)
-    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, 1.0)), params)
+    with own_settings():
+        return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x, 1.0)), params)

@@ -11,6 +11,7 @@ import optax
 from jax.sharding import PartitionSpec
 
 from unigrad import _tree
+from unigrad._loops import scan
 from unigrad._tree import Scalar, Tree
 from unigrad._xla import take_rows
 from unigrad.oracles._losses import Loss, TracedLoss
@@ -88,7 +89,7 @@ class Rows(abc.ABC):
         in_specs, out_specs = specs or (same, same)
         return jax.shard_map(
             lambda shard, args: fn(dataclasses.replace(shard, is_shard=True), *args),
-            mesh=self.layout.mesh,
+            mesh=self.layout.current_mesh,
             in_specs=(dataclasses.replace(shared, data=by_row, weights=by_row), in_specs),
             out_specs=out_specs,
             check_vma=False,
@@ -192,7 +193,7 @@ class Rows(abc.ABC):
         whole = (self.local_size - 1) // length * length
         sums, last = chunk(whole, self.local_size - whole)
         if whole:
-            sums, kept = jax.lax.scan(add, sums, jnp.arange(0, whole, length))
+            sums, kept = scan(add, sums, jnp.arange(0, whole, length))
             last = jax.tree.map(lambda a, b: jnp.concat([jax.lax.collapse(a, 0, 2), b]), kept, last)
         return self.total(sums), last
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
+from unigrad._loops import fori_loop, while_loop
 from unigrad._tree import Carry, Scalar, Tree
 from unigrad._xla import owners, running_sum
 
@@ -42,12 +43,12 @@ def permuted(key: jax.Array, positions: jax.Array, size: int) -> jax.Array:
             left, right = halves
             return right, left ^ (scramble(right, salts[i]) & mask)
 
-        left, right = jax.lax.fori_loop(0, _FEISTEL_ROUNDS, round_, (x >> half, x & mask))
+        left, right = fori_loop(0, _FEISTEL_ROUNDS, round_, (x >> half, x & mask))
         return (left << half) | right
 
     start = shuffle((positions % size).astype(jnp.uint32))
     walk = lambda x: jnp.where(x < size, x, shuffle(x))  # noqa: E731
-    return jax.lax.while_loop(lambda x: jnp.any(x >= size), walk, start).astype(jnp.int32)
+    return while_loop(lambda x: jnp.any(x >= size), walk, start).astype(jnp.int32)
 
 
 def stratified(salt: jax.Array, size: int, count: int) -> Callable[[jax.Array | int], jax.Array]:
@@ -91,7 +92,7 @@ def mean_gradient(
                 mean, gradient(start, length), length / _tree.scalar(start + length, mean)
             )
 
-        return jax.lax.fori_loop(jnp.zeros_like(pieces), pieces, add, mean)
+        return fori_loop(jnp.zeros_like(pieces), pieces, add, mean)
 
     mean = extend(_tree.wide_zeros(params), jnp.zeros_like(count), count // chunk, chunk)
     return extend(mean, count - count % chunk, count % chunk, 1)

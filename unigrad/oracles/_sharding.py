@@ -22,6 +22,12 @@ class Layout(NamedTuple):
         return math.prod(self.mesh.shape[axis] for axis in self.axes)
 
     @property
+    def current_mesh(self) -> Mesh | AbstractMesh:
+        """Its axes may have been given other types for a while."""
+        current = jax.sharding.get_abstract_mesh()
+        return current if current.shape_tuple == self.mesh.shape_tuple else self.mesh
+
+    @property
     def spec(self) -> PartitionSpec:
         return PartitionSpec(self.axes)
 

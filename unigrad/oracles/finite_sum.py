@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
+from unigrad._control import own_settings
 from unigrad._tree import Scalar, Tree
 from unigrad._xla import take_rows
 from unigrad.oracles import _arrays, _probing
@@ -39,6 +40,7 @@ class FiniteSum(RowOracle):
         3 -3.0 -1.5
     """
 
+    @own_settings()
     def __init__(
         self, loss: LossFunction, data: Tree, *, weights: object = None, mesh: Mesh | None = None
     ) -> None:

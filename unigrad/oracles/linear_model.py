@@ -6,6 +6,7 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
+from unigrad._control import own_settings
 from unigrad._tree import Tree
 from unigrad.oracles import _arrays, _labels, _probing
 from unigrad.oracles._linear_rows import LinearRows
@@ -13,7 +14,7 @@ from unigrad.oracles._losses import Loss, LossFunction, pinned
 from unigrad.oracles._row_oracle import RowOracle
 from unigrad.oracles._sharding import place
 from unigrad.oracles.features.origin import loses_a_column
-from unigrad.oracles.features.reading import is_sparse, read_features
+from unigrad.oracles.features.reading import as_matrix, read_features
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +37,7 @@ class LinearModel(RowOracle):
         loss: `loss(predictions, targets)`, as in `optax.losses`. It returns one loss a row, or
             their mean. Further axes of a row's loss are summed. It is taken as it is now: see
             "Losses" in docs/minimize.md.
-        X: Features of shape (n, d): an array, a list, a frame or a SciPy sparse matrix.
+        X: Features of shape (n, d): an array, a list, a frame, or a SciPy or BCOO sparse matrix.
         y: Targets, one a row.
         weights: One non-negative number a row. Whole numbers act like repeated rows.
         mesh: Splits the rows over this mesh's devices. Data already sharded by rows needs none.
@@ -48,6 +49,7 @@ class LinearModel(RowOracle):
         [-0.5 -4. ]
     """
 
+    @own_settings()
     def __init__(
         self,
         loss: LossFunction,
@@ -58,7 +60,7 @@ class LinearModel(RowOracle):
         mesh: Mesh | None = None,
     ) -> None:
         fn = _OfPredictions(pinned("loss", loss))
-        X, exact = X if is_sparse(X) else _arrays.read("X", X), _arrays.read("y", y)
+        X, exact = as_matrix(X), _arrays.read("y", y)
         targets = _arrays.narrowed("y", _arrays.signed(exact))
         size = _arrays.count_rows({"X": X.shape, "y": targets.shape})
         if len(X.shape) != 2:

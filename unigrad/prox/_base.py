@@ -9,7 +9,7 @@ import numpy as np
 
 from unigrad import _tree
 from unigrad._control import compiled_once
-from unigrad._tree import Scalar, Tree
+from unigrad._tree import Carry, Scalar, Tree, nonzero
 from unigrad._xla import quotient
 from unigrad.prox.protocol import Psi, Terms, flags
 
@@ -61,9 +61,18 @@ def _float_dtypes(tree: Tree) -> list[np.dtype]:
     return [d for d in dtypes if jnp.issubdtype(d, jnp.floating)]
 
 
+@jax.custom_jvp
 def descend(x: jax.Array, g: jax.Array, h: jax.Array) -> jax.Array:
     """x − g/h, where a zero g does not move even if h is zero."""
     return x - jnp.where(g == 0, 0, quotient(g, h))
+
+
+@descend.defjvp
+def _descend_jvp(primals: Carry, tangents: Carry) -> Carry:
+    """Where h is zero the step is endless or nil, and stays so."""
+    (_, g, h), (dx, dg, dh) = primals, tangents
+    give = jnp.where(h == 0, 0, 1 / nonzero(h))
+    return descend(*primals), dx - give * (dg - give * g * dh)
 
 
 def resisting(h: Tree, g: Tree, reach: Scalar) -> Tree:

@@ -64,6 +64,10 @@ class ElasticNet(Prox, Psi):
 
         return jax.tree.map(terms, *self._weights(x))
 
+    def onto_face(self, y: Tree, x: Tree, g: Tree) -> Tree:
+        l1 = self._weights(x)[0]
+        return jax.tree.map(lambda y, x, l1: jnp.where((x == 0) & (l1 > 0), 0, y), y, x, l1)
+
     def flat(self, x: Tree) -> tuple[Tree, Tree]:
         free = flags(x, jax.tree.map(lambda l1, ridge: l1 + ridge == 0, *self._weights(x)))
         return free, free
@@ -97,7 +101,9 @@ class GroupLasso(Prox, Psi):
                 length = unit_norm_root(p, weight, jnp.broadcast_to(h, x.shape), axes)
                 y = p * (length / nonzero(h * length + weight))
                 flat = jnp.where(h == 0, p, 0)
-                y = jnp.where((_lengths(flat, axes) > weight) & (flat != 0), flat * jnp.inf, y)
+                y = jnp.where(
+                    (_lengths(flat, axes) > weight) & (flat != 0), jnp.sign(flat) * jnp.inf, y
+                )
             return jnp.where(weight == 0, descend(x, g, h), y)
 
         leaves = zip(*map(jax.tree.leaves, (x, g, h)), self._axes(x), strict=True)
@@ -116,13 +122,26 @@ class GroupLasso(Prox, Psi):
             terms.append(Terms(group=self.weight) if long else Terms(l1=self.weight))
         return jax.tree.unflatten(jax.tree.structure(x), terms)
 
+    def onto_face(self, y: Tree, x: Tree, g: Tree) -> Tree:
+        kept = (
+            jnp.where((_lengths(x, axes) == 0) & (self.weight > 0), 0, y)
+            for y, x, axes in zip(*map(jax.tree.leaves, (y, x)), self._axes(x), strict=True)
+        )
+        return jax.tree.unflatten(jax.tree.structure(x), kept)
+
     def flat(self, x: Tree) -> tuple[Tree, Tree]:
         return flags(x, self.weight == 0), flags(x, self.weight == 0)
 
 
 def _lengths(x: jax.Array, axes: tuple[int, ...]) -> jax.Array:
-    unit = nonzero(jnp.max(jnp.abs(x), axes, keepdims=True, initial=0))
-    return unit * jnp.sqrt(jnp.sum((x / unit) ** 2, axes, keepdims=True))
+    unit = nonzero(jnp.max(jnp.abs(jax.lax.stop_gradient(x)), axes, keepdims=True, initial=0))
+    return unit * _tree.root(jnp.sum((x / unit) ** 2, axes, keepdims=True))
+
+
+def _weights(name: str, given: Tree) -> Tree:
+    weights = _checks.arrays(given)
+    _checks.non_negative(name, weights)
+    return weights
 
 
 def l1(weight: Tree) -> Prox:
@@ -136,8 +155,7 @@ def l1(weight: Tree) -> Prox:
         >>> print(ug.prox.l1(0.5).value(jnp.array([1.0, -3.0])))
         2.0
     """
-    _checks.non_negative("weight", weight)
-    return ElasticNet(weight, None)
+    return ElasticNet(_weights("weight", weight), None)
 
 
 def ridge(weight: Tree) -> Prox:
@@ -151,8 +169,7 @@ def ridge(weight: Tree) -> Prox:
         >>> print(ug.prox.ridge(0.5).value(jnp.array([1.0, -3.0])))
         2.5
     """
-    _checks.non_negative("weight", weight)
-    return ElasticNet(None, weight)
+    return ElasticNet(None, _weights("weight", weight))
 
 
 def elastic_net(l1: Tree, ridge: Tree) -> Prox:
@@ -167,9 +184,7 @@ def elastic_net(l1: Tree, ridge: Tree) -> Prox:
         >>> print(ug.prox.elastic_net(0.5, 0.5).value(jnp.array([1.0, -3.0])))
         4.5
     """
-    _checks.non_negative("l1", l1)
-    _checks.non_negative("ridge", ridge)
-    return ElasticNet(l1, ridge)
+    return ElasticNet(_weights("l1", l1), _weights("ridge", ridge))
 
 
 def group_lasso(weight: Scalar, axis: int | tuple[int, ...] = -1) -> Prox:

@@ -77,6 +77,9 @@ class PerLeaf(Prox, Psi):
         terms = self._each(lambda part, x: part.terms(x), x)
         return None if any(own is None for own in terms) else self._join(terms)
 
+    def onto_face(self, y: Tree, x: Tree, g: Tree) -> Tree:
+        return self._join(self._each(lambda part, *trees: part.onto_face(*trees), y, x, g))
+
     def flat(self, x: Tree) -> tuple[Tree, Tree]:
         sides = self._each(lambda part, x: part.flat(x), x)
         return self._join([up for up, _ in sides]), self._join([down for _, down in sides])
@@ -99,6 +102,9 @@ class Frozen(Prox, Psi):
 
     def terms(self, x: Tree) -> Tree:
         return jax.tree.map(lambda leaf: Terms(lower=leaf, upper=leaf), x)
+
+    def onto_face(self, y: Tree, x: Tree, g: Tree) -> Tree:
+        return x
 
     def movable(self, tree: Tree) -> Tree:
         return jax.tree.map(jnp.zeros_like, tree)

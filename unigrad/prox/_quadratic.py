@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from unigrad import _tree
+from unigrad._loops import while_loop
 from unigrad._tree import Carry, Scalar, Tree
 
 
@@ -52,7 +53,7 @@ def minimise_quadratic(
 
     zero = _tree.scalar(0, start)
     eps = jnp.finfo(zero.dtype).eps
-    last = jax.lax.while_loop(
+    last = while_loop(
         lambda c: c[3] & (c[4] < limit), iterate, (start, start, zero, jnp.array(True), zero)
     )
     return last[0], last[3]

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from unigrad._derivatives import at_root
+from unigrad._loops import while_loop
 from unigrad._tree import Carry, nonzero
 
 
@@ -15,6 +17,18 @@ def unit_norm_root(
 
     The reciprocal of that norm is concave in t, so Newton's method climbs to the root.
     """
+    root = _newton_climb(*jax.lax.stop_gradient((p, base, slope)), axis)
+
+    def excess(t: jax.Array) -> jax.Array:
+        divisor = nonzero(jnp.where(root > 0, base + t * slope, 0))
+        return jnp.sum(jnp.where(root > 0, p / divisor, 0) ** 2, axis, keepdims=True) - 1
+
+    return at_root(excess, root)
+
+
+def _newton_climb(
+    p: jax.Array, base: jax.Array, slope: jax.Array, axis: tuple[int, ...] | None
+) -> jax.Array:
     eps = jnp.finfo(p.dtype).eps
 
     def newton(carry: Carry) -> Carry:
@@ -28,7 +42,7 @@ def unit_norm_root(
 
     each_alone = jnp.where(slope > 0, (jnp.abs(p) - base) / nonzero(slope), 0)
     start = jnp.max(each_alone, axis, keepdims=True, initial=0)
-    return jax.lax.while_loop(lambda c: c[1] & (c[2] < 100), newton, (start, True, 0))[0]
+    return while_loop(lambda c: c[1] & (c[2] < 100), newton, (start, True, 0))[0]
 
 
 def water_fill(p: jax.Array, h: jax.Array, mass: jax.Array, ties: jax.Array) -> jax.Array:
@@ -52,7 +66,7 @@ def water_fill(p: jax.Array, h: jax.Array, mass: jax.Array, ties: jax.Array) -> 
         remaining = active & (p >= level_of(active))
         return remaining, jnp.any(remaining != active)
 
-    active, _ = jax.lax.while_loop(lambda c: c[1], drop_submerged, (curved, True))
+    active, _ = while_loop(lambda c: c[1], drop_submerged, (curved, True))
     floor, level = jnp.max(jnp.where(curved, -jnp.inf, p)), level_of(active)
     y = jnp.where(curved, jnp.maximum(p - jnp.maximum(level, floor), 0) * give, 0)
     best = ~curved & (p == floor) & (floor >= level)
@@ -67,13 +81,13 @@ def last_nonpositive(excess: Callable[[jax.Array], jax.Array], guess: jax.Array)
 
     Grows s until the sign changes, then closes in by the Illinois form of regula falsi.
     """
-    eps = jnp.finfo(guess.dtype).eps
+    eps, guess = jnp.finfo(guess.dtype).eps, jax.lax.stop_gradient(guess)
 
     def refine(carry: Carry) -> Carry:
         low, at_low, high, at_high, was_low, _, iteration = carry
         secant = low + (high - low) * (at_low / (at_low - at_high))
         s = jnp.where(jnp.isfinite(high), secant, jnp.maximum(guess, 4 * low))
-        value = excess(s)
+        value = jax.lax.stop_gradient(excess(s))
         is_low = value <= 4 * eps
         low, high = jnp.where(is_low, s, low), jnp.where(is_low, high, s)
         at_low = jnp.where(is_low, value, jnp.where(was_low, at_low, at_low / 2))
@@ -83,4 +97,4 @@ def last_nonpositive(excess: Callable[[jax.Array], jax.Array], guess: jax.Array)
 
     zero = jnp.zeros_like(guess)
     start = (zero, zero - 1, zero + jnp.inf, zero + 1, True, False, 0)
-    return jax.lax.while_loop(lambda c: ~c[5] & (c[6] < 100), refine, start)[0]
+    return at_root(excess, while_loop(lambda c: ~c[5] & (c[6] < 100), refine, start)[0])

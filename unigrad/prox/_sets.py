@@ -11,6 +11,8 @@ from jax.flatten_util import ravel_pytree
 
 from unigrad import _checks, _tree
 from unigrad._control import select, when
+from unigrad._derivatives import without_derivative
+from unigrad._loops import while_loop
 from unigrad._tree import Carry, Scalar, Tree, nonzero
 from unigrad.prox._base import Prox, descend
 from unigrad.prox._quadratic import minimise_quadratic
@@ -35,6 +37,18 @@ def _as_vectors(
     curvature = ravel_pytree(jax.tree.map(lambda a, b: jnp.broadcast_to(a, b.shape), h, x))[0]
     idle = jnp.all((slope == 0) & (curvature == 0))
     return vector, slope, jnp.where(idle, 1, curvature), unravel
+
+
+def _is_held(size: jax.Array, radius: jax.Array, outwards: Tree, g: Tree) -> jax.Array:
+    """Whether a point of this size is on the surface of its ball, and pressed against it."""
+    is_on_it = size >= (1 - jnp.finfo(size.dtype).eps ** 0.5) * radius
+    return is_on_it & ((_tree.dot(outwards, g) < 0) | (radius == 0))
+
+
+def _onto_plane(y: Tree, signs: Tree, height: Scalar) -> Tree:
+    """The nearest point with ⟨signs, y⟩ = height that is zero where the signs are."""
+    excess = (_tree.dot(signs, y) - height) / nonzero(_tree.dot(signs, signs))
+    return jax.tree.map(lambda y, sign: jnp.where(sign == 0, 0, y - excess * sign), y, signs)
 
 
 def _widest(metric: Tree) -> jax.Array:
@@ -71,6 +85,13 @@ class Box(ConvexSet):
         bounds = _tree.spread(self.lower, x), _tree.spread(self.upper, x)
         return jax.tree.map(lambda lower, upper: Terms(lower=lower, upper=upper), *bounds)
 
+    def onto_face(self, y: Tree, x: Tree, g: Tree) -> Tree:
+        def held(y: Tree, x: Tree, g: Tree, lower: Tree, upper: Tree) -> jax.Array:
+            is_low = (x <= lower) & ((x < upper) | (g > 0))  # the two may be equal
+            return jnp.where(is_low, lower, jnp.where(x >= upper, upper, y))
+
+        return jax.tree.map(held, y, x, g, *(_tree.spread(b, x) for b in (self.lower, self.upper)))
+
     def flat(self, x: Tree) -> tuple[Tree, Tree]:
         up, down = (jax.tree.map(jnp.isinf, _tree.spread(b, x)) for b in (self.upper, self.lower))
         return flags(x, up), flags(x, down)
@@ -104,12 +125,20 @@ class L2Ball(ConvexSet):
             length = _tree.norm(y)
             # Entries that nothing pulls on give way only as far as they must.
             idle = jnp.where((curvature == 0) & (multiplier == 0), offset, 0)
-            room = jnp.sqrt(jnp.maximum((radius - length) * (radius + length), 0))
+            room = _tree.root(jnp.maximum((radius - length) * (radius + length), 0))
             y *= jnp.minimum(radius / nonzero(length), 1)
             return y + idle * jnp.minimum(room / nonzero(_tree.norm(idle)), 1)
 
         y = optax.tree.add(center, unravel(when(outside, on_sphere, free)))
         return select(outside, y, jax.tree.map(descend, x, g, h))
+
+    def onto_face(self, y: Tree, x: Tree, g: Tree) -> Tree:
+        center, radius = _tree.spread(self.center, x), _tree.scalar(self.radius, x)
+        outwards, offset = optax.tree.sub(x, center), optax.tree.sub(y, center)
+        is_held = _is_held(_tree.norm(outwards), radius, outwards, g)
+        offset = select(radius == 0, optax.tree.scale(-1, g), offset)  # the way that it would grow
+        share = jnp.where(is_held, radius, 0) / nonzero(_tree.root(_tree.dot(offset, offset)))
+        return select(is_held, jax.tree.map(lambda c, v: c + share * v, center, offset), y)
 
     def span(self, x: Tree, metric: Tree) -> jax.Array:
         return 2 * _tree.scalar(self.radius, x) * _widest(metric)
@@ -132,6 +161,11 @@ class L1Ball(ConvexSet):
 
         return unravel(when(outside, on_surface, free))
 
+    def onto_face(self, y: Tree, x: Tree, g: Tree) -> Tree:
+        signs, radius = jax.tree.map(jnp.sign, x), _tree.scalar(self.radius, x)
+        is_held = _is_held(_tree.dot(signs, x), radius, signs, g)
+        return select(is_held, _onto_plane(y, signs, jnp.where(is_held, radius, 0)), y)
+
     def span(self, x: Tree, metric: Tree) -> jax.Array:
         return 2 * _tree.scalar(self.radius, x) * _widest(metric)
 
@@ -143,6 +177,9 @@ class Simplex(ConvexSet):
         point, slope, curvature, unravel = _as_vectors(x, g, h)
         pull = curvature * point - (slope - jnp.min(slope))  # a common slope changes nothing
         return unravel(water_fill(pull, curvature, _tree.scalar(1, x), point))
+
+    def onto_face(self, y: Tree, x: Tree, g: Tree) -> Tree:
+        return _onto_plane(y, jax.tree.map(jnp.sign, x), 1)
 
     def span(self, x: Tree, metric: Tree) -> jax.Array:
         return 2**0.5 * _widest(metric)
@@ -170,11 +207,19 @@ class Projection(ConvexSet):
             return jax.tree.map(lambda g, h, y, x: g + h * (y - x), g, h, y, x)
 
         def iterated() -> Tree:
-            return minimise_quadratic(step, slope, x, _tree.spread(1, x), accuracy=0, limit=10_000)[
-                0
-            ]
+            y = minimise_quadratic(step, slope, x, _tree.spread(1, x), accuracy=0, limit=10_000)[0]
+            return without_derivative(y, (x, g, h))
 
-        return when(top == 0, lambda: self._extreme(x, g), when(uneven, iterated, step(x, g)))
+        def extreme() -> Tree:
+            return without_derivative(self._extreme(x, g), (x, g))
+
+        return when(top == 0, extreme, when(uneven, iterated, step(x, g)))
+
+    def onto_face(self, y: Tree, x: Tree, g: Tree) -> Tree:
+        # From just outside, where the gradient points, the projection lands on that face.
+        nudge = jnp.finfo(_tree.wide_dtype(x)).eps ** 0.5 * nonzero(_tree.max_abs(x))
+        nudge = jax.lax.stop_gradient(nudge / nonzero(_tree.max_abs(g)))
+        return self.project(_tree.add_scaled(y, -nudge, g))
 
     def takes_any_metric(self) -> bool:
         return False
@@ -196,9 +241,7 @@ class Projection(ConvexSet):
 
         first = nonzero(_tree.norm(start))
         far = first / eps
-        y, length, _, _ = jax.lax.while_loop(
-            lambda c: c[2] & (c[3] < 200), stride, (start, first, True, 0)
-        )
+        y, length, _, _ = while_loop(lambda c: c[2] & (c[3] < 200), stride, (start, first, True, 0))
         endless = jax.tree.map(lambda y, x: descend(x, x - y, jnp.zeros_like(x)), y, start)
         return select((length >= far) & ~jnp.isfinite(self.width), endless, y)
 
@@ -223,6 +266,7 @@ def box(lower: Tree, upper: Tree) -> Prox:
         [-1.  0.  2.]
     """
     lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
+    lower, upper = _checks.arrays((lower, upper))
     _checks.in_range("lower", lower, -np.inf, closed="low")
     _checks.in_range("upper", upper, -np.inf, closed="high")
     if _checks.is_concrete((lower, upper)):
@@ -257,7 +301,7 @@ def l2_ball(radius: Scalar, center: Tree = None) -> Prox:
         [ 0. -2.]
     """
     _check_size("radius", radius)
-    center = 0.0 if center is None else center
+    center = 0.0 if center is None else _checks.arrays(center)
     _checks.in_range("center", center, -np.inf)
     return L2Ball(radius, center)
 

@@ -31,7 +31,8 @@ class Psi(Protocol):
     """A new ψ derives from `Prox` and from this, and defines `solve`.
 
     The other defaults are always safe, but for `penalty`, which a penalty must define, and
-    `project` and `contains`, which a constraint must. All trees are float32 at least.
+    `project` and `contains`, which a constraint must, and `onto_face`, which any ψ with a kink
+    or an edge must. All trees are float32 at least.
     """
 
     @abstractmethod
@@ -85,6 +86,13 @@ class Psi(Protocol):
     def terms(self, x: Tree) -> Tree | None:
         """The `Terms` of each leaf, if ψ is their sum. That lets a solve work on a few columns."""
         return None
+
+    def onto_face(self, y: Tree, x: Tree, g: Tree) -> Tree:
+        """Maps a y near x onto the piece of ψ that is smooth at x, where the gradient of f is g.
+
+        The map is smooth in y and in ψ's numbers. A solution's derivatives come from it.
+        """
+        return y
 
     def flat(self, x: Tree) -> tuple[Tree, Tree]:
         """Which entries ψ lets grow without end at no cost, and which it lets fall."""

@@ -1,17 +1,20 @@
 """`minimize`: the door to a solve."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
 import optax
 
 from unigrad import _tree
-from unigrad._control import is_tracing
-from unigrad._tree import Scalar, Tree
+from unigrad._checks import is_concrete
+from unigrad._control import full_precision, is_tracing, own_settings
+from unigrad._placement import gathered, split_like
+from unigrad._tree import Array, Scalar, Tree
 from unigrad.oracles.protocol import Oracle, is_finite_sum
 from unigrad.prox._base import Prox
 from unigrad.solver.prepare import arguments
-from unigrad.solver.prepare.capture import capture
+from unigrad.solver.prepare.capture import Problem, capture
 from unigrad.solver.prepare.resume import resumed
 from unigrad.solver.prepare.start import first_state
 from unigrad.solver.result import Result
@@ -40,6 +43,7 @@ def minimize(
     set of its columns. Most other problems get `uni_fast_svrg` with an estimated distance,
     restarts, and a metric and a batch size that it picks from the data. The solve is compiled, and
     works under `jit` and `vmap`. It stops on a check over all the data: see `Result.status`.
+    The result's `params` and `value` can be differentiated: see docs/derivatives.md.
 
     Args:
         problem: f, as a `LinearModel`, `FiniteSum`, `Expectation` or other `Oracle`, or as a
@@ -70,24 +74,42 @@ def minimize(
         >>> print(result.converged, result.params.round(2))
         True [2. 0.]
     """
-    x, seed = arguments.as_start(params), arguments.as_key(key)
-    captured = capture(problem, prox, method, batch_size, x, seed)
-    tolerance = arguments.as_tolerance(tol, _tree.wide_dtype(x))
-    budget = arguments.as_budget(captured.oracle, max_passes, max_samples)
-    programs = Programs(captured, x, seed)
-    is_traced = is_tracing((captured, x, seed, budget, tolerance, state))
-    is_traced |= not captured.fingerprint.lasts  # the method closes over a traced value
+    with own_settings(), jax.disable_jit(False), full_precision():
+        start, seed = arguments.as_start(params), arguments.as_key(key)
+        x = gathered(start)
+        captured = capture(problem, gathered(prox), method, batch_size, x, seed)
+        tolerance = arguments.as_tolerance(tol, _tree.wide_dtype(x))
+        budget = arguments.as_budget(captured.oracle, max_passes, max_samples)
+        given: Tree = captured, x, seed, budget, tolerance, state
+        if is_concrete(given) and captured.fingerprint.lasts:
+            result = _solved(*given, progress=progress)[1]
+        else:  # derivatives come from the solution alone, so the solve itself is spared them
+            programs, result = _solved(*jax.tree.map(_without_derivative, given), progress=progress)
+            result = jax.lax.stop_gradient(result)
+            result = programs.with_derivatives(result, captured, x if state is None else state.best)
+        return dataclasses.replace(result, params=split_like(result.params, start))
 
+
+def _without_derivative(leaf: Tree) -> Tree:
+    return leaf if is_concrete(leaf) else jax.lax.stop_gradient(leaf)
+
+
+def _solved(
+    problem: Problem, x: Tree, key: Array, budget: Array, tol: Array, state: Tree, *, progress: bool
+) -> tuple[Programs, Result]:
+    programs = Programs(problem, x, key)
+    is_traced = is_tracing((problem, x, key, budget, tol, state))
+    is_traced |= not problem.fingerprint.lasts  # the method closes over a traced value
     if state is not None:
-        arguments.check_state(state, programs.shapes(first_state, x, seed, budget))
+        arguments.check_state(state, programs.shapes(first_state, x, key, budget))
         state = programs(resumed, state, budget)
     else:
         if not is_traced:
-            programs.compile_ahead(x, seed, budget, tolerance)
-        state = programs(first_state, x, seed, budget)
+            programs.compile_ahead(x, key, budget, tol)
+        state = programs(first_state, x, key, budget)
     if is_traced:
-        state = programs(loop.to_the_end, state, tolerance)
+        state = programs(loop.to_the_end, state, tol)
     else:
-        unit = "passes" if is_finite_sum(captured.oracle) else "samples"
-        state = in_stretches(programs, state, tolerance, progress=progress, unit=unit)
-    return programs.result(state, tolerance)
+        unit = "passes" if is_finite_sum(problem.oracle) else "samples"
+        state = in_stretches(programs, state, tol, progress=progress, unit=unit)
+    return programs, programs.result(state, tol)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from unigrad._loops import scan
 from unigrad._tree import Array
 from unigrad._xla import product, take_rows, transposed_product
 
@@ -44,7 +45,7 @@ class Dense:
             return jnp.sum(squares(self.array, weights[:, None]), axis=0)
         # XLA would store all the squares before it added them up.
         zeros, rows = squares(self.array[0], 0 * weights[0]), (self.array, weights)
-        return jax.lax.scan(lambda sums, row: (sums + squares(*row), None), zeros, rows)[0]
+        return scan(lambda sums, row: (sums + squares(*row), None), zeros, rows)[0]
 
     def row_squares(self, shift: Array | None, weights: jax.Array) -> jax.Array:
         def squares(rows: jax.Array) -> jax.Array:

@@ -1,12 +1,14 @@
 """From the X that a user has to `Features`, in the storage that suits it."""
 
+import importlib
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from unigrad._checks import is_concrete
 from unigrad._tree import Array
-from unigrad.oracles._arrays import narrowed, refuse_row
+from unigrad.oracles._arrays import is_sparse, narrowed, read, refuse_row
 from unigrad.oracles.features import origin, sparse
 from unigrad.oracles.features.dense import Dense
 from unigrad.oracles.features.origin import ScipyMatrix
@@ -26,8 +28,19 @@ class Read(NamedTuple):
     is_due: bool = False
 
 
-def is_sparse(X: object) -> bool:
-    return hasattr(X, "tocsr")
+def as_matrix(X: Any) -> Any:
+    """A SciPy matrix or a real array. A traced sparse X has no layout to plan by, so is dense."""
+    if hasattr(X, "tocsr"):
+        return X
+    if not is_sparse(X):
+        return read("X", X)
+    X = X.to_bcoo() if hasattr(X, "to_bcoo") else X
+    if not is_concrete(X) or getattr(X, "n_sparse", 0) != 2 or X.ndim != 2:
+        return read("X", X.todense())
+    entries, places = np.asarray(X.data), np.asarray(X.indices)
+    is_real = np.all(places < X.shape, axis=1)  # the rest is padding
+    scipy_sparse = importlib.import_module("scipy.sparse")  # JAX brings it
+    return scipy_sparse.csr_matrix((entries[is_real], tuple(places[is_real].T)), X.shape)
 
 
 def read_features(X: Any, counted: np.ndarray | None, *, is_sharded: bool) -> Read:

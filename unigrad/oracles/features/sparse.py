@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from unigrad._loops import scan, while_loop
 from unigrad._tree import Array, Carry
 from unigrad._xla import add_rows, owners, running_sum, take_rows
 from unigrad.oracles.features.dense import CHUNK, LEAST_CHUNK_ROWS, Dense
@@ -150,9 +151,7 @@ class Sparse:
             if most is not None:  # two at least: with no loop, XLA would recompute what it gathers
                 turns = min(2 ** max(len(self.owners) // most, 1).bit_length(), _PIECES_AT_ONCE)
             chunks = [part.reshape(turns, -1, *part.shape[1:]) for part in parts]
-            return jax.lax.scan(
-                lambda result, chunk: (visit(result, *chunk), None), result, chunks
-            )[0]
+            return scan(lambda result, chunk: (visit(result, *chunk), None), result, chunks)[0]
 
         assert self.first is not None and self.count is not None
         ends = running_sum(self.count)
@@ -172,7 +171,7 @@ class Sparse:
             return start + _PIECES_AT_ONCE, rows[-1], result
 
         zero = jnp.zeros((), jnp.int32)
-        return jax.lax.while_loop(lambda c: c[0] < ends[-1], step, (zero, zero, result))[2]
+        return while_loop(lambda c: c[0] < ends[-1], step, (zero, zero, result))[2]
 
 
 def from_csr(matrix: ScipyMatrix, *, keep_dense: bool) -> Sparse:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from unigrad._loops import while_loop
 from unigrad._tree import Carry, Tree, nonzero
 from unigrad._xla import product
 from unigrad.oracles._linear_rows import LinearRows
@@ -127,7 +128,7 @@ def under_curves(
         return has_intercept & has_room & ~is_level(mean(local.slopes))
 
     start: Carry = zeros[:1], here, jnp.ones_like(passes), 0
-    shift, local, spent, _ = jax.lax.while_loop(goes_on, newton_step, start)
+    shift, local, spent, _ = while_loop(goes_on, newton_step, start)
     slack = row_mean(model, here.losses - local.losses + jnp.sum(local.slopes * shift, axis=1))
     depth = _depth(model, losses, here.losses, here.slopes, here.bends)
     return Plane(local.slopes, jnp.maximum(slack, 0), depth, grain), spent + has_outputs
@@ -159,7 +160,7 @@ def _depth(
     length = jnp.where(bends > 0, 4 * peak / bends, jnp.abs(heights) / nonzero(steepness))
     typical = row_mean(model, jnp.abs(heights)) / nonzero(row_mean(model, steepness))
     length = jnp.clip(length, eps**0.25 * typical, typical / eps**0.25) / _LENGTHENING
-    length, has_risen = jax.lax.while_loop(goes_on, lengthen, (nonzero(length), is_level))
+    length, has_risen = while_loop(goes_on, lengthen, (nonzero(length), is_level))
     depths = jnp.where(has_risen, length * steepness, jnp.inf)
     depths = jnp.where(is_level, jnp.where(peak == 0, 0, heights - end), depths)
     if slopes.shape[1] > 1:  # the line holds the least loss only if no slope leads off it

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from unigrad import _tree
 from unigrad._control import select, when
+from unigrad._loops import while_loop
 from unigrad._tree import Carry, Tree, nonzero
 from unigrad.oracles._rows import weigh
 from unigrad.solver.judge.recession import Ray, never_arrives, walk, where_flat
@@ -72,7 +73,7 @@ def _search(source: LinearSource, landscape: Landscape, point: Point) -> jax.Arr
         return carry[3] & (carry[0] <= _MOST_PROJECTIONS)
 
     start = 0, jnp.zeros(slopes.shape, bool), jnp.array(False), True
-    return jax.lax.while_loop(goes_on, attempt, start)[2]
+    return while_loop(goes_on, attempt, start)[2]
 
 
 class _Directions:
@@ -126,7 +127,7 @@ class _Directions:
 
         zeros = jnp.zeros_like(self._whole)
         start = self._whole, jnp.where(held, self._times(self._whole), 0), zeros, 0 * size, 0
-        v = jax.lax.while_loop(goes_on, iterate, start)[0]
+        v = while_loop(goes_on, iterate, start)[0]
         parts = jnp.abs(v * self._sizes)
         is_real = (parts > _TIE * eps * size) & (_tree.norm(parts) > _GONE * size)
         still_open = self._landscape.source.pack(where_flat(self._landscape, self._unpack(v)))[0]

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
+from unigrad._loops import fori_loop, while_loop
 from unigrad._tree import Carry, nonzero
 from unigrad._xla import product
 from unigrad.solver.judge.recession import Ray, never_arrives, walk, where_flat
@@ -49,7 +50,7 @@ def recedes(landscape: Landscape, point: Point) -> jax.Array:
         return k + 1, never_arrives(ray, walk(ray), source.has_rows)
 
     count = len(combined) + len(fastest[1])
-    return jax.lax.while_loop(lambda c: ~c[1] & (c[0] < count), attempt, (0, jnp.array(False)))[1]
+    return while_loop(lambda c: ~c[1] & (c[0] < count), attempt, (0, jnp.array(False)))[1]
 
 
 def _flat_parts(metric: Metric, z: jax.Array) -> jax.Array:
@@ -60,6 +61,6 @@ def _flat_parts(metric: Metric, z: jax.Array) -> jax.Array:
 
     def part(threshold: jax.Array) -> jax.Array:
         keeps = threshold * robust_inverse(curvature + threshold * eye, eps)
-        return jax.lax.fori_loop(0, _INVERSE_ITERATIONS, lambda _, z: product(keeps, z), z)
+        return fori_loop(0, _INVERSE_ITERATIONS, lambda _, z: product(keeps, z), z)
 
     return jax.lax.map(part, jnp.geomspace(1e-3, max(16 * eps, 1e-9), _THRESHOLDS, dtype=z.dtype))

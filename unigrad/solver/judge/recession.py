@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from unigrad import _tree
 from unigrad._control import select, when
+from unigrad._loops import fori_loop, while_loop
 from unigrad._tree import Carry, Tree, nonzero, rounding
 from unigrad.solver.judge.watch import Watch
 from unigrad.solver.metric.landscape import Landscape
@@ -90,7 +91,7 @@ def walk(ray: Ray) -> Walked:
 
     no = jnp.array(False)
     first = Walked(start, one, ray.here, jnp.zeros(start.shape, bool), no), no, ray.speed > 0
-    return jax.lax.while_loop(lambda carry: carry[2], stride, first)[0]
+    return while_loop(lambda carry: carry[2], stride, first)[0]
 
 
 def never_arrives(ray: Ray, walked: Walked, has_rows: bool) -> jax.Array:
@@ -120,7 +121,7 @@ def never_arrives(ray: Ray, walked: Walked, has_rows: bool) -> jax.Array:
 
     def is_still_above() -> jax.Array:
         ends = jnp.ones_like(walked.t) / _FAR, walked.t
-        return is_above(_SOON * jax.lax.fori_loop(0, _BISECTIONS, bisect, ends)[1], noise)
+        return is_above(_SOON * fori_loop(0, _BISECTIONS, bisect, ends)[1], noise)
 
     return when(walked.never_rises & has_fallen, is_still_above, jnp.array(False))
 

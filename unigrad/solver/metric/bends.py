@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from unigrad import _tree
 from unigrad._control import when
+from unigrad._loops import while_loop
 from unigrad._tree import Carry, Tree, nonzero
 from unigrad.oracles._linear_rows import Batch, LinearRows
 from unigrad.solver.metric.gauge import KINK_SHARE, second_derivative
@@ -36,10 +37,11 @@ def bends_at(
 
     def visit(batch: Batch, slopes: jax.Array) -> tuple[Tree, Tree]:
         predictions, along = model.predict(x, batch[0]), _along(slopes)
-        (losses, _), (_, bends) = second_derivative(
+        (losses, _), bends = second_derivative(
             lambda z: model.losses_and_derivatives(z, batch[1]),
             predictions,
             along.astype(predictions.dtype),
+            has_value=True,
         )
         return (), (_by_row(bends * along) / _by_row(along**2), losses, _by_row(slopes**2))
 
@@ -103,7 +105,7 @@ def with_kinks(
         bends = jnp.maximum(bends, jnp.where(straight & jnp.isfinite(secants), secants, 0))
         return bends, span / _NARROWING, _mean(model, secants > 0) * model.size > width
 
-    return jax.lax.while_loop(
+    return while_loop(
         lambda c: c[2] & (c[1] >= finest) & (c[1] > 0), narrow, (bends, widest, True)
     )[0]
 

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
+from unigrad._capture.fingerprint import equations
+from unigrad._capture.traced import trace
 from unigrad._tree import Scalar, Tree
 from unigrad.prox.protocol import Psi
 from unigrad.solver.metric.matrix import Metric
@@ -96,12 +98,33 @@ def metric_at(x: Tree, curvature: jax.Array, extra: jax.Array | None, padding: S
     return Metric.of(curvature.astype(dtype), jnp.asarray(padding, dtype))._replace(origin=x)
 
 
-def second_derivative(
-    gradient: Callable[[Tree], Tree], x: Tree, direction: Tree
+def hessian_product(
+    gradient: Callable[[Tree], Tree], x: Tree, direction: Tree, *, has_value: bool = False
 ) -> tuple[Tree, Tree]:
-    """`gradient(x)`, and its derivative along `direction`: zero if it refuses to have one."""
+    """`gradient(x)`, and its derivative along `direction`. If it `has_value`, that comes first."""
+
+    def both(x: Tree) -> tuple[Tree, Tree]:
+        result = gradient(x)
+        return result[1] if has_value else result, result
+
+    def forwards(x: Tree, way: Tree) -> tuple[Tree, Tree]:
+        _, image, result = jax.jvp(both, (x,), (way,), has_aux=True)
+        return result, image
+
+    program, shapes = trace(forwards, x, direction)
+    if any(equation.primitive.name == "custom_lin" for equation in equations(program)):
+        # A `custom_vjp` has no forward mode, but a Hessian is its own transpose.
+        _, pull_back, result = jax.vjp(both, x, has_aux=True)
+        return result, pull_back(direction)[0]
+    outputs = jax.core.eval_jaxpr(program.jaxpr, program.consts, *jax.tree.leaves((x, direction)))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def second_derivative(
+    gradient: Callable[[Tree], Tree], x: Tree, direction: Tree, *, has_value: bool = False
+) -> tuple[Tree, Tree]:
+    """`hessian_product`, with a derivative of zero if `gradient` refuses to have one."""
     try:
-        return jax.jvp(gradient, (x,), (direction,))
+        return hessian_product(gradient, x, direction, has_value=has_value)
     except (TypeError, ValueError, NotImplementedError):
-        value = gradient(x)
-        return value, jax.tree.map(jnp.zeros_like, value)
+        return gradient(x), jax.tree.map(jnp.zeros_like, x)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from unigrad._loops import fori_loop
 from unigrad._xla import entry, product
 
 _BLOCK = 16
@@ -30,7 +31,7 @@ def robust_inverse(matrix: jax.Array, least: float) -> jax.Array:
         rows = product(_whitener(own, least), units - product(factor, whitener))
         return jax.lax.dynamic_update_slice_in_dim(whitener, rows, start, 0)
 
-    whitener = jax.lax.fori_loop(0, size // _BLOCK, extend, jnp.zeros_like(matrix))[:width, :width]
+    whitener = fori_loop(0, size // _BLOCK, extend, jnp.zeros_like(matrix))[:width, :width]
     return product(whitener.T, whitener)
 
 
@@ -44,7 +45,7 @@ def _whitener(matrix: jax.Array, least: float) -> jax.Array:
         factors = jnp.where((index[:, None] > j) & (pivot > least / 2), column / pivot, 0)
         return work - factors * (row + (index == j))  # the 1 writes L⁻¹ where the column is cleared
 
-    work = jax.lax.fori_loop(0, len(matrix) - 1, eliminate, matrix)
+    work = fori_loop(0, len(matrix) - 1, eliminate, matrix)
     pivots = jnp.diagonal(work)
     lower = jnp.where(index == index[:, None], 1, jnp.tril(work))
     return lower * jax.lax.rsqrt(jnp.where(pivots > least / 2, pivots, 1))[:, None]

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
+from unigrad._loops import fori_loop
 from unigrad._tree import Scalar, Tree, nonzero
 from unigrad._xla import transposed_product
 from unigrad.oracles._sampling import scramble
@@ -131,14 +132,14 @@ class ProductGauge:
                 signs = _signs(root, scramble(i * _PROBES + j, source.salt(stream)))
                 return squares + (product(signs / root) / root) ** 2 / _PROBES
 
-            return root**2 * jnp.sqrt(jax.lax.fori_loop(0, _PROBES, add, jnp.zeros_like(root)))
+            return root**2 * jnp.sqrt(fori_loop(0, _PROBES, add, jnp.zeros_like(root)))
 
         if self._dense:
             trips = jnp.where(thorough, self._width, 0)
-            hessian = jax.lax.fori_loop(0, trips, column, jnp.zeros_like(kinks))
+            hessian = fori_loop(0, trips, column, jnp.zeros_like(kinks))
             flat = jnp.diag(jnp.diagonal(hessian) <= 0)
         else:
-            hessian = jax.lax.fori_loop(0, jnp.where(thorough, _SWEEPS, 0), sweep, kinks)
+            hessian = fori_loop(0, jnp.where(thorough, _SWEEPS, 0), sweep, kinks)
             flat = hessian <= 0
         if source.exact and source.size == 1:
             # One slope cannot tell scales apart: where it is all there is, all get the same.

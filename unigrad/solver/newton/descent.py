@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from unigrad._control import when
+from unigrad._loops import while_loop
 from unigrad._tree import Carry, Scalar
 from unigrad._xla import product, quick_sum
 from unigrad.solver.newton.columns import Columns, row_mean
@@ -124,7 +125,7 @@ class Newton:
 
         model, local_bends = self.columns.model, local.bends
         first: Carry = start, search, g, local, orders, True
-        return jax.lax.while_loop(lambda carry: carry[5], step, first)[0]
+        return while_loop(lambda carry: carry[5], step, first)[0]
 
     def _quadratic(self, g: jax.Array, moves: jax.Array, local: Local) -> Quadratic:
         bends, padding, diagonal, matrix, _ = self.curvature
@@ -210,4 +211,4 @@ class Newton:
 
         nil = jnp.zeros_like(promised)
         start: Carry = nil + 1, nil, nil, 0, jnp.isfinite(promised)
-        return jax.lax.while_loop(lambda c: c[4] & (c[3] < _MOST_TRIALS), trial, start)[1]
+        return while_loop(lambda c: c[4] & (c[3] < _MOST_TRIALS), trial, start)[1]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from unigrad._control import any_lane
+from unigrad._loops import cond, fori_loop
 from unigrad._tree import nonzero
 from unigrad._xla import add_rows, product, quick_sum, running_sum, take_rows
 from unigrad.oracles._rows import weigh
@@ -98,7 +99,7 @@ def gram(
     if sizes.dtype == jnp.float32 or len(sizes) < FLOAT32_FROM:
         return summed(sizes.dtype)
     precisely, quickly = (lambda: summed(sizes.dtype)), (lambda: summed(jnp.float32))
-    return jax.lax.cond(any_lane(is_precise), precisely, quickly)
+    return cond(any_lane(is_precise), precisely, quickly)
 
 
 def _sum_of_squares(
@@ -119,7 +120,7 @@ def _sum_of_squares(
         return [total + block for total, block in zip(sums, products(k), strict=True)]
 
     zeros = [jnp.zeros_like(block) for block in jax.eval_shape(products, chunks)]
-    blocks = dict(zip(pairs, jax.lax.fori_loop(0, chunks, add, zeros), strict=True))
+    blocks = dict(zip(pairs, fori_loop(0, chunks, add, zeros), strict=True))
     return jnp.block(
         [[blocks[i, j] if j <= i else blocks[j, i].T for j in range(strips)] for i in range(strips)]
     )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from unigrad._loops import while_loop
 from unigrad._tree import Carry, Tree, nonzero
 from unigrad.oracles._linear_rows import LinearRows
 from unigrad.solver.newton.columns import row_mean
@@ -86,7 +87,7 @@ def find_kinks(model: LinearRows, x: Tree, z: jax.Array) -> Kinks:
             is_outside &= ~(jnp.abs(beyond - near - side * slope * (wider - span)) > noise)
         return jnp.where(is_outside, span, wider), row_mean(model, 1.0 - is_outside) > 0
 
-    span = jax.lax.while_loop(lambda carry: carry[1], widen, (span, True))[0]
+    span = while_loop(lambda carry: carry[1], widen, (span, True))[0]
 
     def meeting(low: jax.Array, high: jax.Array, slopes: Carry) -> jax.Array:
         """Of the lines with these slopes through the loss at `low` and at `high`."""
@@ -122,7 +123,7 @@ def outlying_excess(model: LinearRows, excess: jax.Array) -> jax.Array:
         return (carry[0] < (1 - 1 / _OUTLYING) * carry[1]) & (carry[2] < _MOST_CUTS)
 
     most = jnp.array(jnp.inf, excess.dtype)
-    return _OUTLYING * jax.lax.while_loop(goes_on, cut, cut((most, most, 0)))[0]
+    return _OUTLYING * while_loop(goes_on, cut, cut((most, most, 0)))[0]
 
 
 class Envelope:

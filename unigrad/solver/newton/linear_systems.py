@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.lax import linalg
 
 from unigrad._control import any_lane
+from unigrad._loops import cond, while_loop
 from unigrad._tree import Carry, Scalar, nonzero
 from unigrad._xla import quick_sum, take_rows
 
@@ -81,7 +82,7 @@ class Factor(NamedTuple):
         b, rows = b * self.scale[:, None], self.order
         if len(self.uppers) == 1:
             return _solved(self.uppers[0], b) * self.scale[:, None]
-        return self.scale[:, None] * jax.lax.cond(
+        return self.scale[:, None] * cond(
             self.is_whole(),
             lambda: _solved(self.uppers[1], b),
             lambda: jnp.zeros_like(b).at[rows].set(_solved(self.uppers[0], b[rows])),
@@ -109,9 +110,7 @@ def _cholesky(
         following = _MORE_JITTER * jnp.maximum(more, _MORE_JITTER * eps)
         return upper, pivot, following, jnp.isnan(upper[-1, -1]) & (more < 1)
 
-    return jax.lax.while_loop(
-        lambda c: c[3], attempt, (upper, pivot, jnp.zeros_like(pivot), is_due)
-    )[:2]
+    return while_loop(lambda c: c[3], attempt, (upper, pivot, jnp.zeros_like(pivot), is_due))[:2]
 
 
 def _solved(upper: jax.Array, b: jax.Array) -> jax.Array:
@@ -146,7 +145,7 @@ def conjugate_gradients(
         return v, residual, direction, now, count + 1, goes_on
 
     zeros, nil = jnp.zeros_like(b), jnp.zeros((), b.dtype)
-    v, residual, _, _, count, _ = jax.lax.while_loop(
+    v, residual, _, _, count, _ = while_loop(
         lambda c: c[5] & (c[4] + 1 <= limit), iterate, (zeros, b, zeros, nil, nil, True)
     )
     return v, count, is_small(residual)

@@ -62,7 +62,7 @@ class Smooth:
             slopes = self.slopes(moves)
             peak = jnp.max(jnp.abs(slopes), axis=1, keepdims=True)
             along = jnp.where(peak > 0, slopes / nonzero(peak), 1)
-        (losses, slopes), (_, bends) = second_derivative(self._both, moves, along)
+        (losses, slopes), bends = second_derivative(self._both, moves, along, has_value=True)
         bends = jnp.sum(bends * along, axis=1) / jnp.sum(along**2, axis=1)
         bends = jnp.where(jnp.isfinite(bends) & (bends > 0), bends, 0)
         counts = jnp.asarray(self._model.factors) > 0  # padding may have no finite loss
@@ -79,7 +79,8 @@ class Smooth:
         return jnp.maximum(local.bends, damping * jnp.sum(local.slopes**2, 1) / nonzero(2 * loss))
 
     def hessian(self, moves: jax.Array) -> Callable[[jax.Array], jax.Array]:
-        return jax.linearize(self.slopes, moves)[1]
+        pull_back = jax.vjp(self.slopes, moves)[1]  # a `custom_vjp` has no forward mode
+        return lambda step: pull_back(step)[0]
 
 
 def typical_bend(model: LinearRows, local: Local) -> jax.Array:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from unigrad._control import select
+from unigrad._loops import while_loop
 from unigrad._tree import Carry, Scalar
 from unigrad._xla import quick_sum
 from unigrad.solver.newton.linear_systems import Factor, conjugate_gradients
@@ -117,7 +118,7 @@ class Minimiser:
                 return search, goes_on & (q.matrix is not None)
 
             search = search._replace(is_solved=search.is_solved & ~closely)
-            search = jax.lax.while_loop(lambda c: c[1], newton, (search, is_due & ~is_early))[0]
+            search = while_loop(lambda c: c[1], newton, (search, is_due & ~is_early))[0]
             leftover, value = self.leftover(search), self.value(search)
             if q.is_direct:  # on the face, what is left is rounding
                 leftover = jnp.where(psi.face(self._x, search.way).free & closely, 0, leftover)
@@ -129,7 +130,7 @@ class Minimiser:
 
         effort = FEWEST + (0 if start.factor is None else start.factor.cost(jnp.array(False)))
         nil = jnp.zeros_like(target)
-        return jax.lax.while_loop(lambda c: c[3], turn, (start, nil + effort, nil, True))[0]
+        return while_loop(lambda c: c[3], turn, (start, nil + effort, nil, True))[0]
 
     def _accelerated(
         self, search: Search, target: jax.Array, until: Scalar, patience: Scalar
@@ -170,7 +171,7 @@ class Minimiser:
         nil = jnp.zeros_like(search.steepness)
         vectors = jnp.stack([search.way, search.bent] * 2)
         numbers = jnp.stack([search.steepness, search.products, nil, nil, nil])
-        vectors, numbers = jax.lax.while_loop(goes_on, iterate, (vectors, numbers))
+        vectors, numbers = while_loop(goes_on, iterate, (vectors, numbers))
         return Search(vectors[0], vectors[1], numbers[0], numbers[1], search.factor, numbers[4] > 0)
 
     def _on_the_face(
@@ -211,7 +212,7 @@ class Minimiser:
 
         nil = jnp.zeros_like(gain)
         old = way, search.bent
-        found, length, count, gains = jax.lax.while_loop(
+        found, length, count, gains = while_loop(
             goes_on, attempt, (old, nil + 1, nil, jnp.array(False))
         )
         way, bent = select(gains & jnp.isfinite(gain), found, old)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from unigrad._control import any_lane
+from unigrad._loops import switch
 from unigrad._tree import Tree, nonzero
 from unigrad._xla import quick_max
 from unigrad.oracles._linear_rows import LinearRows
@@ -120,4 +121,4 @@ class Ladder:
 
         rungs: list[Callable[[], T]] = [functools.partial(on_rung, m) for m in self.capacities]
         rungs += [lambda: work(Columns(model, x), False)] * self.has_products
-        return jax.lax.switch(choice.rung, rungs)
+        return switch(choice.rung, rungs)

@@ -52,11 +52,11 @@ def as_budget(oracle: Oracle, max_passes: Scalar, max_samples: Scalar | None) ->
 
 
 def as_key(key: jax.Array | None) -> Array:
-    return _fixed_key() if key is None else _checks.key_data(key)
+    return _fixed_key(jax.default_prng_impl.value) if key is None else _checks.key_data(key)
 
 
 @functools.cache
-def _fixed_key() -> np.ndarray:
+def _fixed_key(_generator: str) -> np.ndarray:
     shape = jax.eval_shape(lambda: jax.random.PRNGKey(0)).shape
     return np.zeros(shape, np.uint32)
 

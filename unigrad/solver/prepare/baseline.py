@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
+from unigrad._loops import while_loop
 from unigrad._tree import Carry, Tree, nonzero
 from unigrad.oracles._linear_rows import LinearRows
 from unigrad.oracles._rows import weigh
@@ -33,13 +34,13 @@ def baseline(model: LinearRows, origin: Tree, passes: jax.Array) -> tuple[jax.Ar
         loss = mean(model.losses(offsets + base, targets))
         return jnp.where(jnp.isnan(loss), jnp.inf, loss)
 
-    def slopes(base: jax.Array) -> jax.Array:
-        return model.losses_and_derivatives(offsets + base, targets)[1]
+    def slopes(predictions: jax.Array) -> jax.Array:
+        return model.losses_and_derivatives(predictions, targets)[1]
 
     def newton_step(carry: Carry) -> Carry:
         base, lowest, spent, _ = carry
         # With several outputs this is each one's own curvature, unless they share it.
-        rows, bends = second_derivative(slopes, base, jnp.ones_like(base))
+        rows, bends = second_derivative(slopes, offsets + base, jnp.ones_like(offsets + base))
         slope, bend, squares = mean(rows), mean(bends), mean(rows**2)
         has_bend = bend > _LEAST_BEND * squares / nonzero(2 * jnp.abs(lowest))
         step = -slope / jnp.where(has_bend, bend, jnp.sum(squares) / nonzero(2 * jnp.abs(lowest)))
@@ -60,7 +61,7 @@ def baseline(model: LinearRows, origin: Tree, passes: jax.Array) -> tuple[jax.Ar
     values = jax.lax.map(value, guesses)
     start = guesses[jnp.argmin(values)], jnp.min(values), jnp.zeros_like(passes), jnp.array(True)
     plunged = start[1] - _LONGEST / 2 * jnp.abs(start[1])
-    base, _, spent, _ = jax.lax.while_loop(
+    base, _, spent, _ = while_loop(
         lambda c: c[3] & (c[2] + 1 <= passes) & ~(c[1] < plunged), newton_step, start
     )
     return base, spent
@@ -86,4 +87,4 @@ def _best_length(
         )
 
     start = jnp.ones_like(at_zero), jnp.zeros_like(at_zero), at_zero, 0, needed
-    return jax.lax.while_loop(lambda c: c[4] & (c[3] < _MOST_TRIALS), trial, start)[1:3]
+    return while_loop(lambda c: c[4] & (c[3] < _MOST_TRIALS), trial, start)[1:3]

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 
 from unigrad import _tree
 from unigrad._control import select, when
+from unigrad._loops import while_loop
 from unigrad._tree import Carry, Tree
 from unigrad.solver.judge import duality
 from unigrad.solver.judge.check import is_futile
@@ -78,5 +79,5 @@ def _polished(solve: Solve, state: SolverState, x: Tree, value: jax.Array) -> Ca
         return ~(carry[2] <= most)
 
     start: Carry = _tree.scalar(1, x), fallback, _tree.scalar(jnp.inf, x)
-    last = jax.lax.while_loop(lambda c: rose(c) & (c[0] < _SHORTENING**_ATTEMPTS), attempt, start)
+    last = while_loop(lambda c: rose(c) & (c[0] < _SHORTENING**_ATTEMPTS), attempt, start)
     return select(rose(last), (fallback, value), last[1:])

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from unigrad._control import when
+from unigrad._loops import while_loop
 from unigrad._tree import Carry
 from unigrad.solver.judge import search
 from unigrad.solver.prepare.capture import Problem
@@ -36,7 +37,7 @@ def stretch(
         return state, flags(state), left - 1
 
     start: Carry = state, flags(state), rounds
-    state, last_flags, _ = jax.lax.while_loop(goes_on, next_round, start)
+    state, last_flags, _ = while_loop(goes_on, next_round, start)
     return state, last_flags
 
 
@@ -58,4 +59,4 @@ def to_the_end(plan: Plan, problem: Problem, state: SolverState, tol: jax.Array)
         return when(is_due, lambda: searched(plan, problem, state), state), is_due
 
     start: Carry = state, jnp.array(True)
-    return jax.lax.while_loop(lambda carry: carry[1], until_a_search, start)[0]
+    return while_loop(lambda carry: carry[1], until_a_search, start)[0]

@@ -12,6 +12,7 @@ from unigrad._capture.cache import Cache, Program, outline
 from unigrad._compiler import Options, options_for
 from unigrad._control import is_tracing
 from unigrad._tree import Array, Tree
+from unigrad.solver.derivative.rule import attached
 from unigrad.solver.prepare.capture import Problem
 from unigrad.solver.prepare.plan import Plan, make_plan
 from unigrad.solver.prepare.resume import resumed
@@ -30,6 +31,7 @@ _GIVES: dict[Part, Callable[[SolverState], Tree]] = {
     loop.searched: lambda state: state,
     loop.to_the_end: lambda state: state,
     finish: lambda _: SAME,
+    attached: lambda _: SAME,
 }
 
 
@@ -73,7 +75,8 @@ class Programs:
         if part in self._compiling:
             self._compiling.pop(part).result()
         # JAX refuses compiler options inside another transformation.
-        options = () if is_tracing((self._problem, args)) else self._shared.options
+        is_traced = is_tracing((self._problem, args)) or not self._problem.fingerprint.lasts
+        options = () if is_traced else self._shared.options
         return self._program(part, options)((self._problem,), *args)
 
     def shapes(self, part: Part, *args: Tree) -> Tree:
@@ -84,6 +87,12 @@ class Programs:
         result = self(finish, state, tol)
         best, value = result.state
         return dataclasses.replace(result, state=state._replace(best=best, best_value=value))
+
+    def with_derivatives(self, result: Result, problem: Problem, start: Tree) -> Result:
+        """`problem` is this one, before it was cut off from its derivatives."""
+        params, value = self._program(attached, ())((problem,), result.state, start)
+        state = result.state._replace(best=params, best_value=value)
+        return dataclasses.replace(result, params=params, value=value, state=state)
 
     def compile_ahead(self, x: Tree, key: Array, budget: Array, tol: Array) -> None:
         """Starts on a first solve's programs. The others are made while the longest compiles."""

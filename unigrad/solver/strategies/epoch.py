@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from unigrad import _tree, rules
 from unigrad._control import any_lane, select
+from unigrad._loops import fori_loop
 from unigrad._tree import Carry, Scalar, Tree
 from unigrad.methods._universal import Stepper, Walk
 from unigrad.methods.uni_fast_svrg import SHORTEST_EPOCH, epoch_weights
@@ -89,7 +90,7 @@ class Epoch:
 
         start = _tree.mix(center, v, a / total), v, walk, (center, _tree.wide_zeros(center))
         steps = jnp.where(any_lane(work.rounds > 0), self.length, 0)
-        _, v, walk, (x, g) = jax.lax.fori_loop(0, steps, step, start)
+        _, v, walk, (x, g) = fori_loop(0, steps, step, start)
         return onto_the_kinks(landscape, x, g, walk), v, walk, total
 
     def _gradients(self, source: Source, work: Work) -> Gradients:

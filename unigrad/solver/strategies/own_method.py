@@ -10,6 +10,7 @@ import optax
 from unigrad import _counters, _tree, states
 from unigrad._contract import MOST_SAMPLES, Handoff
 from unigrad._control import select, when
+from unigrad._loops import while_loop
 from unigrad._needs import Ball, HasBall
 from unigrad._tree import Carry, Tree
 from unigrad.solver.judge import held
@@ -145,7 +146,7 @@ class OwnMethod:
             return run, pace._replace(idle=cost == 0), _counters.add(spent, cost), finite
 
         start: Carry = state.method, pace, _counters.new_tally(), jnp.array(True)
-        run, pace, spent, finite = jax.lax.while_loop(goes_on, update, start)
+        run, pace, spent, finite = while_loop(goes_on, update, start)
         pace = pace._replace(left=left - passes(spent), idle=pace.idle | (active & (spent[0] == 0)))
         return _unless(
             finite, state._replace(method=run, passes=state.passes + passes(spent))

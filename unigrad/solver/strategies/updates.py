@@ -9,6 +9,7 @@ import optax
 
 from unigrad import _tree, states
 from unigrad._contract import MOST_SAMPLES, Handoff
+from unigrad._derivatives import moving_like
 from unigrad._needs import HasNeeds, Needs, Remembers
 from unigrad._tree import Tree
 from unigrad.oracles._linear_rows import tabulated
@@ -62,21 +63,17 @@ class Updates:
             sample = oracle.sample(key, self.batch_size)
             seen = None if is_whole and not self.needs.the_sample else sample
 
-        @jax.custom_jvp
-        def value(x: Tree) -> jax.Array:
-            return source.sample_value(x, seen)
-
-        value.defjvp(lambda xs, dxs: (value(*xs), _tree.dot(source.grad(xs[0], seen), dxs[0])))
-
         # Optax's line searches refuse keywords that this function does not name.
         def value_fn(
             x: Tree, oracle: object = None, sample: object = None, unigrad: object = None
         ) -> jax.Array:
-            return value(x)
+            still = jax.lax.stop_gradient(x)  # an oracle's `value` need have no derivative
+            tangent = _tree.dot(source.grad(still, seen), x)
+            return moving_like(source.sample_value(still, seen), tangent)
 
         g = _tree.wide_zeros(x) if draws else source.grad(x, seen)
         keywords = {"oracle": oracle, "sample": sample, "unigrad": handoff}
-        keywords |= {"value": value_fn(x), "grad": g, "value_fn": value_fn}
+        keywords |= {"value": source.sample_value(x, seen), "grad": g, "value_fn": value_fn}
         step, following = optax.with_extra_args_support(method).update(g, opt_state, x, **keywords)
 
         searches = states.find(following, _LINE_SEARCHES)

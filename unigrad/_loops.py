@@ -1,0 +1,32 @@
+"""JAX's loops and branches, with carries and results typed to suit a `shard_map` around them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+from jax.typing import ArrayLike
+
+from unigrad._placement import varied
+
+T = TypeVar("T")
+
+
+def while_loop(goes_on: Callable[[T], Any], body: Callable[[T], T], start: T) -> T:
+    return jax.lax.while_loop(goes_on, lambda carry: varied(body(carry)), varied(start))
+
+
+def fori_loop(first: ArrayLike, end: ArrayLike, body: Callable[[Any, T], T], start: T) -> T:
+    bounds = varied((first, end)) if isinstance(end, jax.core.Tracer) else (first, end)
+    return jax.lax.fori_loop(*bounds, lambda k, carry: varied(body(k, carry)), varied(start))
+
+
+def scan(body: Callable[[T, Any], tuple[T, Any]], start: T, inputs: Any) -> tuple[T, Any]:
+    return jax.lax.scan(lambda carry, x: varied(body(carry, x)), varied(start), inputs)
+
+
+def cond(flag: ArrayLike, if_so: Callable[[], T], if_not: Callable[[], T]) -> T:
+    return jax.lax.cond(flag, lambda: varied(if_so()), lambda: varied(if_not()))
+
+
+def switch(index: ArrayLike, branches: Sequence[Callable[[], T]]) -> T:
+    return jax.lax.switch(index, [lambda branch=branch: varied(branch()) for branch in branches])
