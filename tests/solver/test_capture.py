@@ -178,7 +178,7 @@ def test_equal_values_with_another_derivative_are_another_loss():
 
 def test_arrays_that_a_loss_closes_over_are_traced():
     def solve(shifts):
-        problem = ug.LinearModel(lambda z, y: (z - y - shifts.sum()) ** 2 / 2, X, Y)
+        problem = ug.LinearModel(lambda z, y: (z - y - jnp.sum(shifts)) ** 2 / 2, X, Y)
         return ug.minimize(problem, ZEROS).params
 
     solve(np.float32([0, 1]))
@@ -238,4 +238,4 @@ def test_unequal_calls_free_their_programs_and_functions(kind, monkeypatch):
         gc.collect()
         alive.append(len(jax.extend.backend.get_backend().live_executables()))
     assert alive[0] < alive[1] == alive[4]
-    assert [function() is None for function in functions] == [True] * 3 + [False] * 2
+    assert all(function() is None for function in functions)

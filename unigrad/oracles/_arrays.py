@@ -39,7 +39,10 @@ def is_sparse(value: object) -> bool:
 
 def _from_host(name: str, value: Any) -> np.ndarray:
     if is_sparse(value):
-        raise TypeError(f"`{name}` is sparse. Only the `X` of LinearModel may be; make it dense.")
+        raise TypeError(
+            f"`{name}` is sparse. Only the `X` of LinearModel may be: make it dense, with "
+            "`.toarray()` or `.todense()`."
+        )
     parts = value if isinstance(value, list | tuple) else [value]
     if any(np.ma.is_masked(part) for part in parts if isinstance(part, np.ma.MaskedArray)):
         raise ValueError(
