@@ -25,21 +25,26 @@ def in_turns(first, second, repeats=5):
     return times[:, 0].min() / times[:, 1].min()
 
 
-def stepping(tx, size=10_000_000):
+def stepping(tx, shapes=((10_000_000,),)):
+    """Eight steps of the optimiser alone, well into a run."""
+
     @functools.partial(jax.jit, donate_argnums=(0, 1))
     def step(params, state, grads):
         updates, state = tx.update(grads, state, params)
         return optax.apply_updates(params, updates), state
 
-    grads = [jax.random.normal(jax.random.key(i), (size,)) for i in range(2)]
-    carry = [jnp.ones(size), tx.init(jnp.ones(size))]
+    def normal(seed):
+        return optax.tree.random_like(jax.random.key(seed), [jnp.zeros(shape) for shape in shapes])
 
-    def two_steps():
-        for g in grads:
+    grads, params = (normal(0), normal(1)), normal(2)
+    carry = [params, optax.tree.set(tx.init(params), count=jnp.array(1000))]
+
+    def steps():
+        for g in grads * 4:
             carry[:] = step(*carry, g)
         return carry
 
-    return two_steps
+    return steps
 
 
 def train(tx, problem, params, state, key, steps):
@@ -64,6 +69,7 @@ def saga_steps(rows):
 
 def methods(size):
     universal = [m.__name__ for m in (*UNIVERSAL, ug.usgm, ug.usfgm, ug.ugm, ug.ufgm)]
+    universal.append("uni_adam")
     yield from ((name, lambda key, name=name: getattr(ug, name)(), 3000) for name in universal)
     for name in ("adangd", "sc_adangd", "adagrad", "sc_adagrad"):
         yield name, lambda key, name=name: getattr(ug, name)(1.0), 3000
@@ -82,8 +88,15 @@ def together_over_apart(solve, problem, values):
 
 
 def main():
-    ratio = in_turns(stepping(ug.uni_sgd()), stepping(optax.adam(1e-3)))
-    print(f"uni_sgd step over Adam's: {ratio:.2f}")
+    trees = {
+        "10 million in one leaf": [(10_000_000,)],
+        "3 million in 24 leaves": [(512, 512), (512,)] * 12,
+        "50,000 in 24 leaves": [(64, 64), (64,)] * 12,
+    }
+    for method in (ug.uni_adam, ug.uni_sgd):
+        for name, shapes in trees.items():
+            ratio = in_turns(stepping(method(), shapes), stepping(optax.adam(1e-3), shapes), 10)
+            print(f"{method.__name__} step over Adam's, {name}: {ratio:.2f}", flush=True)
     print(f"SAGA step, n = 1e6 over 1e4: {in_turns(saga_steps(10**6), saga_steps(10**4), 1):.2f}")
     problem, zeros = logistic_problem(20_000, 50), jnp.zeros(50)
     keys = jax.random.split(jax.random.key(0), 8)

@@ -104,6 +104,11 @@ ERRORS = [
     (r"`base`", lambda: ug.adangd(1.0, base="max")),
     (r"`metric`.*positive", lambda: ug.uni_sgd(metric=W)),
     (r"`metric`.*must be shaped", lambda: ug.uni_sgd(metric=jnp.ones((3, 3))).init(W)),
+    (r"`weight_decay` must lie", lambda: ug.uni_adam(weight_decay=-0.1)),
+    (
+        r"`weight_decay` must be shaped",
+        lambda: (tx := ug.uni_adam(weight_decay={"a": 0.1})).update(1.0, tx.init(1.0), 1.0),
+    ),
     (r"`per_coordinate`", lambda: ug.uni_sgd(1.0, per_coordinate=True)),
     (r"`key`.*jax.random.key", lambda: ug.lsvrg(key=0)),
     (

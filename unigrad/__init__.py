@@ -8,6 +8,7 @@ from unigrad.methods.adangd import adangd, sc_adangd
 from unigrad.methods.lazy_sgd import adaptive_estimate, lazy_sgd
 from unigrad.methods.scsg import scsg
 from unigrad.methods.ugm import ufgm, ugm
+from unigrad.methods.uni_adam import uni_adam
 from unigrad.methods.uni_fast_sgd import uni_fast_sgd, usfgm
 from unigrad.methods.uni_fast_svrg import uni_fast_svrg
 from unigrad.methods.uni_sgd import uni_sgd, usgm
@@ -49,6 +50,7 @@ __all__ = [
     "svrg",
     "ufgm",
     "ugm",
+    "uni_adam",
     "uni_fast_sgd",
     "uni_fast_svrg",
     "uni_sgd",

@@ -90,6 +90,7 @@ def transformation(
     needs: tuple[str, ...] = (),
     accepts: tuple[str, ...] = (),
     draws: bool = False,
+    keeps_point: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """Makes an Optax transformation of a method that maps a point to the next point.
 
@@ -101,6 +102,8 @@ def transformation(
         needs: The keywords of `update` that must be given.
         accepts: The optional ones, which are positive numbers.
         draws: Whether the method draws its own samples. It is then told the `most` it may.
+        keeps_point: Whether its state fixes the next point, so that rounding loses nothing. It
+            must then leave that state as it was, unless all was finite.
     """
 
     @own_settings()
@@ -115,7 +118,7 @@ def transformation(
     def begin(params: Tree) -> Tree:
         x = _tree.widen(params)
         state: Tree = init(prox.project(x) if jax.tree.leaves(x) else x)
-        return state._replace(remainder=new_remainder(params))
+        return state._replace(remainder=new_remainder(x if keeps_point else params))
 
     @own_settings()
     def update_fn(
@@ -147,7 +150,7 @@ def transformation(
     def moved(
         updates: Tree, state: Tree, params: Tree, psi: Psi, keywords: dict[str, object]
     ) -> tuple[Tree, Tree]:
-        compensated = _is_narrow(params)
+        compensated = _is_narrow(params) and not keeps_point
         held = _tree.widen(params)
         x = optax.tree.add(held, state.remainder) if compensated else held
         g = _tree.wide_zeros(x) if updates is None else _tree.cast_like(updates, x)
@@ -157,7 +160,8 @@ def transformation(
         if compensated:
             landed = jax.tree.map(_land, held, moves)
             new_state = new_state._replace(remainder=optax.tree.sub(following, landed))
-        new_state = select(finite, new_state, state)
+        if not keeps_point:
+            new_state = select(finite, new_state, state)
         # The average reads the parameters. Once the update depends on it, XLA knows the order of
         # the two and overwrites the parameters in place; otherwise it copies them first.
         corners = [

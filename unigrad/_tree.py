@@ -55,7 +55,9 @@ def cast_like(tree: Tree, model: Tree) -> Tree:
     return jax.tree.map(lambda x, like: jnp.asarray(x, jnp.result_type(like)), tree, model)
 
 
-def spread(value: Tree, tree: Tree) -> Tree:
+def spread(
+    value: Tree, tree: Tree, name: str = "A `metric`, or a weight, bound or center of `prox`,"
+) -> Tree:
     """One `value` for each leaf of `tree`, from a number, an array or a prefix of the tree."""
     if isinstance(value, list | tuple) and hasattr(tree, "shape"):
         value = jnp.asarray(value)
@@ -65,11 +67,16 @@ def spread(value: Tree, tree: Tree) -> Tree:
             np.broadcast_to(np.broadcast_to(0, entries.shape), jnp.shape(leaf))
     except ValueError as error:
         raise ValueError(
-            f"A `metric`, or a weight, bound or center of `prox`, must be shaped like the "
-            f"parameters, {jax.tree.map(jnp.shape, tree)}, or be one number. Got the shapes "
-            f"{jax.tree.map(jnp.shape, value)}. Use prox.per_leaf to treat leaves differently."
+            f"{name} must be shaped like the parameters, {jax.tree.map(jnp.shape, tree)}, or be "
+            f"one number. Got the shapes {jax.tree.map(jnp.shape, value)}. Use prox.per_leaf to "
+            "give leaves different penalties."
         ) from error
     return values
+
+
+def scaled(weight: Scalar, x: Tree) -> Tree:
+    """weight·x, in the dtypes of x."""
+    return jax.tree.map(lambda a: jnp.asarray(weight, a.dtype) * a, x)
 
 
 def add_scaled(x: Tree, weight: Scalar, y: Tree) -> Tree:

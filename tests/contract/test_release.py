@@ -9,7 +9,7 @@ import pytest
 import unigrad as ug
 from tests.contract import release_0_1
 
-ADDED_SINCE = {"restore_state"}
+ADDED_SINCE = {"restore_state", "uni_adam"}
 
 
 @pytest.mark.parametrize("part", ["oracles", "solves", "methods", "penalties"])

@@ -41,7 +41,7 @@ def test_the_catalogue_has_every_factory():
         in str(getattr(getattr(ug, name), "__annotations__", {}).get("return"))
     }
     assert factories == {name for name in ug.__all__ if name in METHODS or name == "adalvr"}
-    assert len(factories) == 18
+    assert len(factories) == 19
 
 
 @every_method
@@ -148,7 +148,7 @@ def bowl(scale):
     )
 
 
-@pytest.mark.parametrize("name", [*UNIVERSAL, "uni_sgd_per_coordinate"])
+@pytest.mark.parametrize("name", [*UNIVERSAL, "uni_sgd_per_coordinate", "uni_adam"])
 def test_bfloat16_parameters_move_from_one_and_converge(name):
     trace = run(METHODS[name](), bowl(1.0), jnp.ones(5, jnp.bfloat16), np.zeros((1100, 1), int))
     np.testing.assert_allclose(trace.solutions[-1].astype(float), 3, atol=0.05)

@@ -230,3 +230,30 @@ def scsg_stage(grad, start, block, batches, step):
     for rows in batches:
         x = step(x, grad(x, rows) - grad(start, rows) + mean)
     return x
+
+
+def uni_adam(grad, start, steps, decay=0.0, l1=0.0):
+    """From its docstring and constants, on a list of vectors. Returns the queries and x."""
+    spreads = np.array([leaf.std() for leaf in start])
+    varied = np.sort(spreads[spreads > 0])
+    r = 0.6 * np.maximum(spreads, 0.3 * varied[(len(varied) - 1) // 2])
+    leaf = np.repeat(np.arange(len(start)), [len(part) for part in start])
+    x = z = y = anchor = np.concatenate(start)
+    v, norms, queries = 0 * x, 0.0, []
+    first = np.linalg.norm(grad(y, 1))
+    for k in range(1, steps + 1):
+        g = grad(y, k)
+        g = g * min(1, max(5 * norms**0.5, first) / np.linalg.norm(g))
+        norms += 4 / (k + 3) * (g @ g - norms)
+        v += 4 / (k + 3) * (g**2 + 1e-10 * norms / len(x) - v)
+        if k % min(max(k // 30, 1), 8) == 0:
+            weights = np.sqrt(v)
+            squares = np.bincount(leaf, weights * (z - anchor) ** 2) / np.bincount(leaf, weights)
+            r = np.maximum(r, np.sqrt(squares))
+        rate = 1.3 * r[leaf] * k**0.5 / (k + 30)
+        step = rate / np.maximum(np.sqrt(v), l1)
+        z = z - rate * decay * z - step * g
+        z = np.sign(z) * np.maximum(np.abs(z) - step * l1, 0)
+        x = x + 3 / (k + 2) * (z - x)
+        queries.append(y := 0.7 * x + 0.3 * z)
+    return np.array(queries), x

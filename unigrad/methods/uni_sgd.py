@@ -40,7 +40,7 @@ def uni_sgd(
     metric: Tree = None,
     per_coordinate: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
-    """Proximal SGD whose step size sets itself. Use it in place of `optax.adam`.
+    """Proximal SGD whose step size sets itself, for a convex loss in your own loop.
 
     Each update takes x₊ = argmin ⟨g, y⟩ + ψ(y) + M/2·‖y − x‖², where `rule` grows M from the
     change of the gradient. `eval_params` is the mean of the iterates, whose expected error
@@ -53,8 +53,8 @@ def uni_sgd(
         prox: The penalty or constraint ψ, from `unigrad.prox`.
         rule: "adagrad", "balance", or your own; see `unigrad.rules`.
         metric: A positive diagonal B shaped like the parameters, for the norm ‖x‖² = Σ B·x².
-        per_coordinate: Keep one sum of squares for each coordinate, as Adam does. It is the
-            better choice for neural networks. It has no proof, and takes only `prox` besides.
+        per_coordinate: Keep one sum of squares for each coordinate, as Adam does. It has no
+            proof, and takes only `prox` besides. For neural networks, prefer `uni_adam`.
 
     Example:
         >>> import jax, jax.numpy as jnp, optax, unigrad as ug
