@@ -27,6 +27,7 @@ def test_page(page):
             exec(compile(block, str(page), "exec"), names)
     for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
         assert (page.parent / link).exists(), link
+    plt.close("all")
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)

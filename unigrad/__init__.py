@@ -17,9 +17,10 @@ from unigrad.oracles.expectation import Expectation
 from unigrad.oracles.finite_sum import FiniteSum
 from unigrad.oracles.linear_model import LinearModel
 from unigrad.oracles.protocol import Oracle
-from unigrad.plot import plot_history
+from unigrad.plot import plot_history, plot_path
 from unigrad.restore import restore_state
 from unigrad.solver.minimize import minimize
+from unigrad.solver.path import path
 from unigrad.solver.result import Result, Status
 from unigrad.states import diagnostics, eval_params
 
@@ -39,7 +40,9 @@ __all__ = [
     "lazy_sgd",
     "lsvrg",
     "minimize",
+    "path",
     "plot_history",
+    "plot_path",
     "prox",
     "restore_state",
     "rules",

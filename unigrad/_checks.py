@@ -50,6 +50,12 @@ def non_negative(name: str, value: object) -> None:
     in_range(name, value, closed="low", cure="Pass zero or a finite positive number.")
 
 
+def one_weight(weight: object) -> None:
+    non_negative("weight", weight)
+    if np.ndim(jax.tree.leaves(weight)[0]) or not jax.tree_util.all_leaves([weight]):
+        raise ValueError("`weight` must be one number. Use jax.vmap or path to try several.")
+
+
 def count(name: str, value: Any, *, static: bool = False) -> None:
     """Checks for a whole number of at least 1. A `static` one sets a shape."""
     if not is_concrete(value):

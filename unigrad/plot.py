@@ -1,9 +1,11 @@
-"""A plot of results. Matplotlib is imported only when it is called."""
+"""Plots of results. Matplotlib is imported only when one is called."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from unigrad.solver.result import Result
 
@@ -37,12 +39,7 @@ def plot_history(
         >>> ug.plot_history({"default": result}, optimum=0.0).get_xlabel()
         'passes'
     """
-    if ax is None:
-        try:
-            import matplotlib.pyplot as plt
-        except ImportError as error:
-            raise ImportError("plot_history needs Matplotlib: pip install matplotlib") from error
-        ax = plt.subplots(layout="constrained")[1]
+    ax = _axes(ax)
     labelled = results if isinstance(results, Mapping) else {"": results}
     curves = {label: _runs(group) for label, group in labelled.items()}
     if not curves or not all(curves.values()):
@@ -61,6 +58,52 @@ def plot_history(
     if any(curves):
         ax.legend()
     return ax
+
+
+def plot_path(result: Result, weights: ArrayLike, *, ax: "Axes | None" = None) -> "Axes":
+    """Plots each coefficient that is not always zero against the weights of a `path`.
+
+    A bias beside a kernel is left out. A dotted line marks each weight that did not converge.
+
+    Args:
+        result: What `path` returned.
+        weights: Those that it was given.
+        ax: The Matplotlib axes to draw on; new ones by default.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import unigrad as ug
+        >>> result = ug.path(lambda x: (x - 3) ** 2, 0.0, ug.prox.l1, [8, 4, 2])
+        >>> ug.plot_path(result, [8, 4, 2]).get_xscale()
+        'log'
+    """
+    places, params = np.asarray(weights), result.params
+    if places.ndim != 1 or places.shape != np.shape(result.status):
+        raise ValueError(
+            f"`weights` has the shape {places.shape} and `result` has {np.shape(result.status)}. "
+            "Pass what path returned, and one number for each of its solves."
+        )
+    if isinstance(params, Mapping) and set(params) == {"kernel", "bias"}:
+        params = params["kernel"]
+    lines = np.hstack([np.reshape(leaf, (len(places), -1)) for leaf in jax.tree.leaves(params)])
+    ax = _axes(ax)
+    ax.plot(places, lines[:, lines.any(axis=0)])
+    for place in places[~np.asarray(result.converged)]:
+        ax.axvline(place, color="grey", linestyle=":")
+    ax.set(xlabel="weight", ylabel="coefficient", xscale="log" if places.min() > 0 else "linear")
+    return ax
+
+
+def _axes(given: "Axes | None") -> "Axes":
+    if given is not None:
+        return given
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("Plots need Matplotlib: pip install matplotlib") from error
+    return plt.subplots(layout="constrained")[1]
 
 
 def _runs(group: Result | Sequence[Result]) -> list[tuple[np.ndarray, np.ndarray]]:

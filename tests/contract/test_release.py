@@ -9,7 +9,8 @@ import pytest
 import unigrad as ug
 from tests.contract import release_0_1
 
-ADDED_SINCE = {"restore_state", "uni_adam"}
+ADDED_SINCE = {"restore_state", "uni_adam", "path", "plot_path"}
+ADDED_SINCE |= {"from_prox", "nuclear", "total_variation", "within"}
 
 
 @pytest.mark.parametrize("part", ["oracles", "solves", "methods", "penalties"])

@@ -1,5 +1,7 @@
 """Every operator against its optimality conditions, on seeded random nested pytrees."""
 
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,7 @@ import unigrad as ug
 SIZE, TRIALS = 9, 150
 CENTER = np.linspace(-0.3, 0.5, SIZE)
 LOWER, UPPER = -np.linspace(0.1, 1, SIZE), 0.4
+LABELS, WEIGHTS = np.array([5, 2, 5, 7, 2, 5, 5, 2, 5]), np.array([0.9, 1.5, 0.2])
 
 
 def tree(v):
@@ -20,6 +23,23 @@ def tree(v):
 
 def group_norms(v):
     return np.array([np.linalg.norm(v[a:b]) for a, b in [(0, 3), (3, 6), (6, 7), (7, 9)]])
+
+
+def labelled_norms(v):
+    return np.array([np.linalg.norm(v[label == LABELS]) for label in (2, 5, 7)])
+
+
+def on_the_vector(prox):
+    """`prox`, for all the entries of a `tree` in a row."""
+
+    def vector(tree):
+        return None if tree is None else ravel_pytree(tree)[0]
+
+    return types.SimpleNamespace(
+        step=lambda x, g, M, B=None: tree(prox.step(vector(x), vector(g), M, vector(B))),
+        value=lambda x: prox.value(vector(x)),
+        diameter=lambda x, B: prox.diameter(vector(x), vector(B)),
+    )
 
 
 def indicator(inside):
@@ -82,6 +102,41 @@ OPERATORS = {
         lambda s, tol: np.linalg.norm(s[:7]) + indicator(np.abs(s[7:]).max() <= tol),
     ),
 }
+OPERATORS |= {
+    "uneven groups": (
+        on_the_vector(ug.prox.group_lasso(WEIGHTS, groups=LABELS)),
+        lambda y: WEIGHTS @ labelled_norms(y),
+        lambda s, tol: indicator(np.all(labelled_norms(s) <= WEIGHTS + tol)),
+    ),
+    "within": (
+        ug.prox.within(ug.prox.l1(0.7), tree(LOWER), UPPER),
+        lambda y: OPERATORS["l1"][1](y) + OPERATORS["box"][1](y),
+        lambda s, tol: np.max([s * y - 0.7 * np.abs(y) for y in (LOWER, 0.0, UPPER)], axis=0).sum(),
+    ),
+    "total_variation": (
+        on_the_vector(ug.prox.total_variation(0.6)),
+        lambda y: 0.6 * np.abs(np.diff(y)).sum(),
+        lambda s, tol: indicator(np.abs(s.cumsum()).max() <= 0.6 + tol and abs(s.sum()) <= tol),
+    ),
+    "nuclear": (
+        ug.prox.nuclear(0.8),
+        lambda y: 0.8 * sum(np.linalg.norm(m, "nuc") for m in jax.tree.leaves(tree(y))),
+        lambda s, tol: indicator(
+            max(np.linalg.norm(m, 2) for m in jax.tree.leaves(tree(s))) <= 0.8 + tol
+        ),
+    ),
+    "from_prox": (
+        ug.prox.from_prox(
+            lambda x, t: jax.tree.map(
+                lambda x: (x - jnp.clip(x, -0.7 * t, 0.7 * t)) / (1 + t / 2), x
+            ),
+            lambda x: sum(jnp.sum(0.7 * jnp.abs(x) + x**2 / 4) for x in jax.tree.leaves(x)),
+        ),
+        *OPERATORS["elastic_net"][1:],
+    ),
+}
+PENALTIES = {"l1", "ridge", "elastic_net", "group_lasso", "within", "nuclear", "from_prox"}
+PENALTIES.add("uneven groups")
 for name in ("l2_ball", "l1_ball"):
     OPERATORS[f"{name} of infinite radius"] = (
         getattr(ug.prox, name)(np.inf),
@@ -142,8 +197,9 @@ def test_values_diameters_and_rest(x64, name):
     np.testing.assert_allclose(values, [psi(point) for point in x])
     distances = np.sqrt(np.sum(B[0] * (inside[:, None] - inside) ** 2, axis=-1))
     assert distances.max() <= prox.diameter(tree(x[0]), tree(B[0])) * (1 + 1e-12)
-    is_penalty = name in ("l1", "ridge", "elastic_net", "group_lasso")
-    np.testing.assert_allclose(rest, 0 if is_penalty else inside, atol=1e-12)
+    least = 0 if name in PENALTIES else inside
+    least = inside.mean(axis=1, keepdims=True) if name == "total_variation" else least
+    np.testing.assert_allclose(rest - least, 0, atol=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from unigrad.oracles import _targets
 from unigrad.oracles._probing import AS_A_FUNCTION, Findings
 
 
@@ -19,9 +20,14 @@ def vet(found: Findings) -> None:
         )
     if found.real is None:
         return
-    (predictions, labels), losses = found.real
+    (predictions, targets), losses = found.real
+    labels, offset = _targets.parts(targets)
+    if not isinstance(labels, np.ndarray):
+        return
     with np.errstate(all="ignore"):
-        for formula, complaint in _misfits(predictions.astype(float), labels):
+        for formula, complaint in _misfits(
+            np.asarray(_targets.moved(predictions, offset), float), labels
+        ):
             values = formula.reshape(len(losses), -1).sum(axis=1)
             if np.allclose(values, losses, rtol=0, atol=1e-4 * formula[0].size, equal_nan=True):
                 span = f"{labels.min():g} to {labels.max():g}"

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from unigrad import _tree
 from unigrad._tree import Array, Scalar, Tree
 from unigrad._xla import opaque_ones, outliving, product, quick_sum, take_rows
-from unigrad.oracles._losses import TracedLoss
+from unigrad.oracles import _targets
+from unigrad.oracles._losses import TracedLoss, batch_length
 from unigrad.oracles._row_oracle import rows_of
 from unigrad.oracles._rows import Rows, weigh
 from unigrad.oracles._sampling import Draw
@@ -18,7 +19,7 @@ from unigrad.oracles.features import origin
 from unigrad.oracles.features.dense import Dense
 from unigrad.oracles.features.protocol import Features
 
-Batch = tuple[Features, jax.Array]
+Batch = tuple[Features, Tree]
 
 
 @jax.tree_util.register_dataclass
@@ -41,7 +42,7 @@ class LinearRows(Rows):
         return self.data[0]
 
     @property
-    def targets(self) -> jax.Array:
+    def targets(self) -> Tree:
         return self.data[1]
 
     def shifted(self) -> Self:
@@ -63,7 +64,7 @@ class LinearRows(Rows):
         """The kernel and the bias, checked against the data."""
         is_layer = isinstance(params, Mapping) and set(params) - {"bias"} == {"kernel"}
         kernel, bias = (params["kernel"], params.get("bias")) if is_layer else (params, None)
-        width, targets = self.features.shape[1], self.targets.shape[1:]
+        width, y = self.features.shape[1], _targets.parts(self.targets)[0]
         shape: tuple[int, ...] = getattr(kernel, "shape", ())
         if len(shape) not in (1, 2) or shape[0] != width:
             raise ValueError(
@@ -72,9 +73,9 @@ class LinearRows(Rows):
             )
         if bias is not None and bias.shape not in (shape[1:], shape[1:] or (1,)):
             raise ValueError(f"The bias in `params` must have shape {shape[1:]}, got {bias.shape}.")
-        if {shape[1:], targets} == {(), (1,)}:
+        if hasattr(y, "shape") and {shape[1:], y.shape[1:]} == {(), (1,)}:
             raise ValueError(
-                f"`y` has shape {(self.size, *targets)} but the predictions have shape "
+                f"`y` has shape {(self.size, *y.shape[1:])} but the predictions have shape "
                 f"{(self.size, *shape[1:])}, and the two would broadcast to (n, n). Use y.ravel() "
                 f"with `params` of shape ({width},)."
             )
@@ -123,12 +124,12 @@ class LinearRows(Rows):
         """For all the rows of this device."""
         return self.fold(params, lambda batch, _: ((), self.predict(params, batch[0])))[1]
 
-    def losses(self, predictions: jax.Array, targets: jax.Array) -> jax.Array:
+    def losses(self, predictions: jax.Array, targets: Tree) -> jax.Array:
         batch = predictions, targets
         return self.loss.traced(None, batch).rows(None, batch)
 
     def losses_and_derivatives(
-        self, predictions: jax.Array, targets: jax.Array
+        self, predictions: jax.Array, targets: Tree
     ) -> tuple[jax.Array, jax.Array]:
         losses, pull_back = jax.vjp(lambda z: self.losses(z, targets), predictions)
         return losses, outliving(predictions, pull_back(opaque_ones(losses))[0])
@@ -181,7 +182,10 @@ class LinearRows(Rows):
         dtype = _tree.wide_dtype(params)
 
         def visit(batch: Batch, factors: Scalar) -> tuple[Tree, None]:
-            features, weights = batch[0], jnp.broadcast_to(factors, len(batch[1])).astype(dtype)
+            features, weights = (
+                batch[0],
+                jnp.broadcast_to(factors, batch_length(batch[1])).astype(dtype),
+            )
             return (
                 features.transposed_times(weights),
                 features.column_squares(None, weights),
@@ -213,10 +217,12 @@ class LinearRows(Rows):
         return self.features.chunk_rows(*self.output_shape(params) or (1,))
 
     def take(self, rows: jax.Array) -> Batch:
-        return self.features.take(rows), take_rows(self.targets, rows)
+        return self.features.take(rows), jax.tree.map(lambda y: take_rows(y, rows), self.targets)
 
     def slice(self, start: jax.Array | int, length: int) -> Batch:
-        targets = jax.lax.dynamic_slice_in_dim(self.targets, start, length)
+        targets = jax.tree.map(
+            lambda y: jax.lax.dynamic_slice_in_dim(y, start, length), self.targets
+        )
         return self.features.slice(start, length), targets
 
 

@@ -1,14 +1,12 @@
 """A loss on linear predictions."""
 
-import dataclasses
 from typing import Any
 
 import jax
 from jax.sharding import Mesh
 
 from unigrad._control import own_settings
-from unigrad._tree import Tree
-from unigrad.oracles import _arrays, _labels, _probing
+from unigrad.oracles import _arrays, _labels, _probing, _targets
 from unigrad.oracles._linear_rows import LinearRows
 from unigrad.oracles._losses import Loss, LossFunction, pinned
 from unigrad.oracles._row_oracle import RowOracle
@@ -17,19 +15,9 @@ from unigrad.oracles.features.origin import loses_a_column
 from unigrad.oracles.features.reading import as_matrix, read_features
 
 
-@dataclasses.dataclass(frozen=True)
-class _OfPredictions:
-    """A loss on predictions, as one on batches of (predictions, targets)."""
-
-    loss: LossFunction
-
-    def __call__(self, _: None, batch: Tree) -> jax.Array:
-        return self.loss(*batch)
-
-
 @jax.tree_util.register_pytree_node_class
 class LinearModel(RowOracle):
-    """The problem f(W, b) = Σ wᵢ·loss(Xᵢ·W + b, yᵢ) / Σ wᵢ. The fast path of `minimize`.
+    """The problem f(W, b) = Σ wᵢ·loss(Xᵢ·W + b + offsetᵢ, yᵢ) / Σ wᵢ; `minimize`'s fast path.
 
     `params` is an array of shape (d,) or (d, k), or `{"kernel": ..., "bias": ...}` as in Flax.
 
@@ -38,8 +26,10 @@ class LinearModel(RowOracle):
             their mean. Further axes of a row's loss are summed. It is taken as it is now: see
             "Losses" in docs/minimize.md.
         X: Features of shape (n, d): an array, a list, a frame, or a SciPy or BCOO sparse matrix.
-        y: Targets, one a row.
+        y: Targets, one a row; or any pytree of such arrays, which the loss then gets.
         weights: One non-negative number a row. Whole numbers act like repeated rows.
+        offset: Added to the predictions, as the log of an exposure is: one number a row, or one
+            for each prediction.
         mesh: Splits the rows over this mesh's devices. Data already sharded by rows needs none.
 
     Example:
@@ -57,12 +47,15 @@ class LinearModel(RowOracle):
         y: object,
         *,
         weights: object = None,
+        offset: object = None,
         mesh: Mesh | None = None,
     ) -> None:
-        fn = _OfPredictions(pinned("loss", loss))
-        X, exact = as_matrix(X), _arrays.read("y", y)
-        targets = _arrays.narrowed("y", _arrays.signed(exact))
-        size = _arrays.count_rows({"X": X.shape, "y": targets.shape})
+        fn, X = _targets.OfPredictions(pinned("loss", loss)), as_matrix(X)
+        exact = _targets.read(y, offset, X.shape[0] if X.shape else 0)
+        targets = _targets.each(lambda name, a: _arrays.narrowed(name, _arrays.signed(a)), exact)
+        shapes = {"X": X.shape}
+        _targets.each(lambda name, array: shapes.setdefault(name, array.shape), targets)
+        size = _arrays.count_rows(shapes)
         if len(X.shape) != 2:
             raise ValueError(
                 f"`X` must have shape (rows, features), got {X.shape}. For a single feature, "
@@ -79,7 +72,7 @@ class LinearModel(RowOracle):
             size=size,
             layout=layout,
             is_shard=False,
-            lost_a_column=loses_a_column(exact, targets),
+            lost_a_column=any(map(loses_a_column, *map(jax.tree.leaves, (exact, targets)))),
             shift=shift,
             base=None,
             shift_is_due=shift_is_due,

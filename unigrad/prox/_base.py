@@ -75,6 +75,17 @@ def _descend_jvp(primals: Carry, tangents: Carry) -> Carry:
     return descend(*primals), dx - give * (dg - give * g * dh)
 
 
+def along_ray(ray: jax.Array, rest: Scalar = 0) -> jax.Array:
+    """A seminorm's step with M = 0, from its step at zero: endless, unless that stays there."""
+    return jnp.where(ray == 0, rest, jnp.where(ray > 0, jnp.inf, -jnp.inf)).astype(ray.dtype)
+
+
+def share_within(pull: jax.Array, weight: Scalar) -> jax.Array:
+    """The share of `pull` that a norm of this weight holds, less what rounding could add."""
+    held = (1 - 16 * jnp.finfo(pull.dtype).eps) * jnp.asarray(weight, pull.dtype)
+    return jnp.where(pull > held, held / nonzero(pull), 1)
+
+
 def resisting(h: Tree, g: Tree, reach: Scalar) -> Tree:
     """`h`, raised so that no entry of g moves farther than `reach`, even if h has underflowed."""
 

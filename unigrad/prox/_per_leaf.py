@@ -87,6 +87,18 @@ class PerLeaf(Prox, Psi):
     def takes_any_metric(self) -> bool:
         return all(part.takes_any_metric() for part in jax.tree.leaves(self.parts, _is_part))
 
+    def traced(self, x: Tree) -> Psi:
+        return PerLeaf(self._join(self._each(lambda part, x: part.traced(x), x)))
+
+    def gap(self, x: Tree, g: Tree) -> jax.Array:
+        return _tree.total(self._each(lambda part, x, g: part.gap(x, g), x, g))
+
+    def share_held(self, g: Tree) -> jax.Array:
+        return jnp.min(jnp.array(self._each(lambda part, g: part.share_held(g), g)))
+
+    def is_coherent(self, x: Tree, g: Tree, t: jax.Array) -> jax.Array:
+        return jnp.all(jnp.array(self._each(lambda part, x, g: part.is_coherent(x, g, t), x, g)))
+
     def movable(self, tree: Tree) -> Tree:
         return self._join(self._each(lambda part, subtree: part.movable(subtree), tree))
 

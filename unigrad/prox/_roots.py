@@ -1,6 +1,7 @@
 """The one-dimensional equations behind the steps that have no closed form."""
 
 from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -10,38 +11,55 @@ from unigrad._loops import while_loop
 from unigrad._tree import Carry, nonzero
 
 
-def unit_norm_root(
-    p: jax.Array, base: jax.Array, slope: jax.Array, axis: tuple[int, ...] | None
-) -> jax.Array:
-    """The least t ≥ 0 with ‖p / (base + t·slope)‖ ≤ 1 along `axis`.
+class Grouping(Protocol):
+    """Reductions over each group of an array's entries. Their results broadcast against it."""
+
+    def sum(self, entries: jax.Array) -> jax.Array: ...
+
+    def max(self, entries: jax.Array) -> jax.Array:
+        """Zero at least."""
+
+
+class Along(NamedTuple):
+    """The `Grouping` along some axes, or all."""
+
+    axes: tuple[int, ...] | None
+
+    def sum(self, entries: jax.Array) -> jax.Array:
+        return jnp.sum(entries, self.axes, keepdims=True)
+
+    def max(self, entries: jax.Array) -> jax.Array:
+        return jnp.max(entries, self.axes, keepdims=True, initial=0)
+
+
+def unit_norm_root(p: jax.Array, base: jax.Array, slope: jax.Array, groups: Grouping) -> jax.Array:
+    """The least t ≥ 0 with ‖p / (base + t·slope)‖ ≤ 1 in each of the `groups`.
 
     The reciprocal of that norm is concave in t, so Newton's method climbs to the root.
     """
-    root = _newton_climb(*jax.lax.stop_gradient((p, base, slope)), axis)
+    root = _newton_climb(*jax.lax.stop_gradient((p, base, slope)), groups)
 
     def excess(t: jax.Array) -> jax.Array:
         divisor = nonzero(jnp.where(root > 0, base + t * slope, 0))
-        return jnp.sum(jnp.where(root > 0, p / divisor, 0) ** 2, axis, keepdims=True) - 1
+        return groups.sum(jnp.where(root > 0, p / divisor, 0) ** 2) - 1
 
     return at_root(excess, root)
 
 
-def _newton_climb(
-    p: jax.Array, base: jax.Array, slope: jax.Array, axis: tuple[int, ...] | None
-) -> jax.Array:
+def _newton_climb(p: jax.Array, base: jax.Array, slope: jax.Array, groups: Grouping) -> jax.Array:
     eps = jnp.finfo(p.dtype).eps
 
     def newton(carry: Carry) -> Carry:
         t, _, iteration = carry
         divisor = nonzero(base + t * slope)
         squares = (p / divisor) ** 2
-        length = jnp.sqrt(jnp.sum(squares, axis, keepdims=True))
-        rate = jnp.sum(squares * (slope / divisor), axis, keepdims=True)
+        length = jnp.sqrt(groups.sum(squares))
+        rate = groups.sum(squares * (slope / divisor))
         rise = jnp.where((length > 1) & (rate > 0), (length - 1) * length**2 / nonzero(rate), 0)
         return t + rise, jnp.any((rise > eps * t) & (length > 1 + 4 * eps)), iteration + 1
 
     each_alone = jnp.where(slope > 0, (jnp.abs(p) - base) / nonzero(slope), 0)
-    start = jnp.max(each_alone, axis, keepdims=True, initial=0)
+    start = groups.max(each_alone)
     return while_loop(lambda c: c[1] & (c[2] < 100), newton, (start, True, 0))[0]
 
 

@@ -11,12 +11,9 @@ from jax.flatten_util import ravel_pytree
 
 from unigrad import _checks, _tree
 from unigrad._control import select, when
-from unigrad._derivatives import without_derivative
-from unigrad._loops import while_loop
-from unigrad._tree import Carry, Scalar, Tree, nonzero
+from unigrad._tree import Scalar, Tree, nonzero
 from unigrad.prox._base import Prox, descend
-from unigrad.prox._quadratic import minimise_quadratic
-from unigrad.prox._roots import unit_norm_root, water_fill
+from unigrad.prox._roots import Along, unit_norm_root, water_fill
 from unigrad.prox.protocol import Psi, Terms, flags
 
 
@@ -120,7 +117,7 @@ class L2Ball(ConvexSet):
         def on_sphere() -> jax.Array:
             # y = p / (h + μ), with the multiplier μ that gives it length `radius`.
             p = curvature * offset - slope
-            multiplier = unit_norm_root(p, curvature * radius, radius, None)
+            multiplier = unit_norm_root(p, curvature * radius, radius, Along(None))
             y = p / nonzero(curvature + multiplier)
             length = _tree.norm(y)
             # Entries that nothing pulls on give way only as far as they must.
@@ -185,71 +182,7 @@ class Simplex(ConvexSet):
         return 2**0.5 * _widest(metric)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Projection(ConvexSet):
-    """A set known only by its Euclidean projection. Other steps iterate on that."""
-
-    width: Scalar
-    fn: Callable[[Tree], Tree] = dataclasses.field(metadata={"static": True})
-
-    def project(self, x: Tree) -> Tree:
-        return _tree.cast_like(self.fn(x), x)
-
-    def solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
-        top = _tree.max_abs(h)
-        uneven = _tree.max_abs(jax.tree.map(lambda a: top - a, h)) > 0
-
-        def step(y: Tree, slope: Tree) -> Tree:
-            return self.project(_tree.add_scaled(y, -1 / nonzero(top), slope))
-
-        def slope(y: Tree) -> Tree:
-            return jax.tree.map(lambda g, h, y, x: g + h * (y - x), g, h, y, x)
-
-        def iterated() -> Tree:
-            y = minimise_quadratic(step, slope, x, _tree.spread(1, x), accuracy=0, limit=10_000)[0]
-            return without_derivative(y, (x, g, h))
-
-        def extreme() -> Tree:
-            return without_derivative(self._extreme(x, g), (x, g))
-
-        return when(top == 0, extreme, when(uneven, iterated, step(x, g)))
-
-    def onto_face(self, y: Tree, x: Tree, g: Tree) -> Tree:
-        # From just outside, where the gradient points, the projection lands on that face.
-        nudge = jnp.finfo(_tree.wide_dtype(x)).eps ** 0.5 * nonzero(_tree.max_abs(x))
-        nudge = jax.lax.stop_gradient(nudge / nonzero(_tree.max_abs(g)))
-        return self.project(_tree.add_scaled(y, -nudge, g))
-
-    def takes_any_metric(self) -> bool:
-        return False
-
-    def _extreme(self, x: Tree, g: Tree) -> Tree:
-        """Minimises ⟨g, y⟩: projected steps of doubling length have it as their fixed point."""
-        unit = nonzero(_tree.norm(g))
-        direction = jax.tree.map(lambda a: a / unit, g)
-        start = self.project(x)
-        eps = jnp.finfo(_tree.wide_dtype(x)).eps
-
-        def stride(carry: Carry) -> Carry:
-            y, length, _, iteration = carry
-            new = self.project(_tree.add_scaled(y, -length, direction))
-            move = _tree.norm(optax.tree.sub(new, y))
-            # Steps far longer than the set would lose the projection's digits.
-            longer = jnp.minimum(2 * length, 1024 * nonzero(_tree.norm(new)))
-            return new, longer, (move > 4 * eps * length) & (move < far), iteration + 1
-
-        first = nonzero(_tree.norm(start))
-        far = first / eps
-        y, length, _, _ = while_loop(lambda c: c[2] & (c[3] < 200), stride, (start, first, True, 0))
-        endless = jax.tree.map(lambda y, x: descend(x, x - y, jnp.zeros_like(x)), y, start)
-        return select((length >= far) & ~jnp.isfinite(self.width), endless, y)
-
-    def span(self, x: Tree, metric: Tree) -> jax.Array:
-        return _tree.scalar(self.width, x) * _widest(metric)
-
-
-def _check_size(name: str, value: Scalar) -> None:
+def check_size(name: str, value: Scalar) -> None:
     _checks.in_range(name, value, closed="low high", cure="Pass zero or a positive number.")
 
 
@@ -265,6 +198,10 @@ def box(lower: Tree, upper: Tree) -> Prox:
         >>> print(ug.prox.box(-1, 2).step(jnp.zeros(3), jnp.array([5.0, 0.0, -5.0]), 0))
         [-1.  0.  2.]
     """
+    return as_box(lower, upper)
+
+
+def as_box(lower: Tree, upper: Tree) -> Box:
     lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
     lower, upper = _checks.arrays((lower, upper))
     _checks.in_range("lower", lower, -np.inf, closed="low")
@@ -300,7 +237,7 @@ def l2_ball(radius: Scalar, center: Tree = None) -> Prox:
         >>> print(ug.prox.l2_ball(2.0).step(jnp.zeros(2), jnp.array([0.0, 1.0]), 0))
         [ 0. -2.]
     """
-    _check_size("radius", radius)
+    check_size("radius", radius)
     center = 0.0 if center is None else _checks.arrays(center)
     _checks.in_range("center", center, -np.inf)
     return L2Ball(radius, center)
@@ -317,7 +254,7 @@ def l1_ball(radius: Scalar) -> Prox:
         >>> print(ug.prox.l1_ball(1.0).step(jnp.array([3.0, 1.0]), jnp.zeros(2), 1.0))
         [1. 0.]
     """
-    _check_size("radius", radius)
+    check_size("radius", radius)
     return L1Ball(radius)
 
 
@@ -330,24 +267,3 @@ def simplex() -> Prox:
         [0.75 0.25]
     """
     return Simplex()
-
-
-def from_projection(fn: Callable[[Tree], Tree], *, diameter: Scalar = np.inf) -> Prox:
-    """The constraint to a convex set, given by its Euclidean projection.
-
-    A step in an uneven metric, or with M = 0, calls `fn` many times. Prefer a built-in set.
-
-    Args:
-        fn: Maps parameters to the nearest point of the set, like `optax.projections`.
-        diameter: The set's diameter, if it is bounded. Without it the set counts as unbounded.
-
-    Example:
-        >>> import jax.numpy as jnp, optax, unigrad as ug
-        >>> cube = ug.prox.from_projection(optax.projections.projection_hypercube)
-        >>> print(cube.step(jnp.array([3.0, 0.5]), jnp.zeros(2), 1.0))
-        [1.  0.5]
-    """
-    if not callable(fn):
-        raise TypeError(f"`fn` must be a function from parameters to their projection, got {fn!r}.")
-    _check_size("diameter", diameter)
-    return Projection(diameter, fn)

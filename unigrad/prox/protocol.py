@@ -102,6 +102,18 @@ class Psi(Protocol):
         """Whether a step in an uneven metric costs about as much as a Euclidean one."""
         return True
 
+    def share_held(self, g: Tree) -> jax.Array:
+        """An s ≤ 1 for which ⟨s·g, ·⟩ + ψ has a floor, if ψ has no `terms` but knows of one."""
+        return _tree.scalar(1, g)
+
+    def is_coherent(self, x: Tree, g: Tree, t: jax.Array) -> jax.Array:
+        """Whether its steps are those of its `penalty`, around one of length t from x along −g."""
+        return jnp.array(True)
+
+    def traced(self, x: Tree) -> "Psi":
+        """With any function of the user's taken as it is now, for parameters like x."""
+        return self
+
     def movable(self, tree: Tree) -> Tree:
         """`tree` with zeros for frozen leaves, whose gradients should not set step sizes."""
         return tree

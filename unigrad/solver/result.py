@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     NOT_FINITE = 3
     HELD_BY_DIAMETER = 4
     NO_MINIMISER = 5
+    PROX_DISAGREES = 6
 
     @property
     def message(self) -> str:
@@ -60,6 +61,11 @@ _MESSAGES = {
         "The problem has no minimiser: the objective goes on falling as the parameters grow. The "
         "classes may be separable, if only by one column, or the loss may have the wrong sign. "
         "Add a penalty or a constraint."
+    ),
+    Status.PROX_DISAGREES: (
+        "The `step` and the `value` of prox.from_prox are not those of one convex ψ, so `params` "
+        "may solve another problem. Check that step(x, t) minimises t·value(y) + ‖y − x‖²/2, with "
+        "the same weight in both."
     ),
 }
 

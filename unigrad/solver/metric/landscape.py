@@ -8,10 +8,11 @@ import numpy as np
 import optax
 
 from unigrad import _tree
-from unigrad._tree import Scalar, Tree, nonzero
+from unigrad._tree import Carry, Scalar, Tree, nonzero
 from unigrad._xla import product, quick_sum
 from unigrad.prox._base import Zero
 from unigrad.prox._quadratic import minimise_quadratic
+from unigrad.prox._splitting import split_step
 from unigrad.prox.protocol import Psi
 from unigrad.solver.metric.matrix import Metric
 from unigrad.solver.sources.protocol import Point, Source
@@ -20,6 +21,7 @@ from unigrad.solver.sources.protocol import Point, Source
 # may spend, the range of its iterations, and its accuracy. A step on a noisy gradient needs less.
 _INNER_WORK, _FEWEST_ITERATIONS, _MOST_ITERATIONS, _CLOSE = 1e8, 400, 4000, 0.01
 _ROUGH, _ROUGH_SAVING = 0.5, 8
+_MOST_RUNS, _ROUGH_SPLIT = 200, 0.1  # likewise, for a ψ that has only its Euclidean step
 
 
 class Residual(NamedTuple):
@@ -76,8 +78,7 @@ class Landscape:
 
     def softened(self, packed: jax.Array) -> jax.Array:
         """B⁻¹ times a packed gradient."""
-        scale, inverse = self.metric.scale[:, None], self.metric.inverse
-        return (packed / scale if inverse is None else product(inverse, packed / scale)) / scale
+        return self.metric.softened(packed)
 
     def size_of_terms(self, x: Tree) -> jax.Array:
         """The norm that x would have if none of its parts cancelled: what rounding goes by."""
@@ -99,9 +100,24 @@ class Landscape:
         if self.is_smooth:
             packed, unpack = self.source.pack(g)
             return optax.tree.sub(x, unpack(self.softened(packed) / nonzero(coefficient)))
+        if not self.prox.takes_any_metric():
+            return self._split(x, g, nonzero(coefficient), closely)[0]
         if self.metric.matrix is None:
             return self.diagonal_step(x, g, coefficient)
         return self.prox.arrive(x, self._way(x, g, coefficient, closely)[0])
+
+    def _split(self, x: Tree, g: Tree, coefficient: Scalar, closely: bool) -> Carry:
+        """Prox(x, g, M) from Euclidean steps alone; and a bound on its error, times √M."""
+        (packed, unpack), frozen = self.source.pack(x), optax.tree.sub(x, self.prox.movable(x))
+
+        def shrink(v: jax.Array, t: jax.Array) -> jax.Array:
+            start = optax.tree.add(frozen, self.prox.movable(unpack(v)))
+            return self.source.pack(self.prox.step(start, _tree.wide_zeros(x), 1 / t))[0]
+
+        accuracy, limit = (_CLOSE, _MOST_RUNS) if closely else (_ROUGH_SPLIT, _MOST_RUNS // 4)
+        curvature = self.metric.curvature(_tree.scalar(coefficient, x))
+        y, miss = split_step(shrink, packed, self.source.pack(g)[0], curvature, accuracy, limit)
+        return unpack(y), miss
 
     def _way(self, x: Tree, g: Tree, coefficient: Scalar, closely: bool) -> tuple[Tree, jax.Array]:
         """Prox(x, g, M) − x in a dense metric; and the `stiffness` of `Residual`."""
@@ -134,14 +150,21 @@ class Landscape:
         if self.is_smooth:
             slope = self._length(packed / scale, None)
             return Residual(self.dual_norm(g), slope, -self.softened(packed) * scale, 0)
-        weights = self._dominant(x)
-        way = self.prox.move(x, _tree.wide_zeros(x), g, weights)
         stiffness: Scalar = 0
-        slope = self._length(self.source.pack(optax.tree.mul(weights, way))[0] / scale, None)
-        if self.metric.matrix is not None:
-            way, stiffness = self._way(x, g, 1, closely=True)
-        step, y = self.source.pack(way)[0] * scale, self.prox.arrive(x, way)
+        if self.prox.takes_any_metric():
+            weights, miss = self._dominant(x), 0
+            way = self.prox.move(x, _tree.wide_zeros(x), g, weights)
+            slope = self._length(self.source.pack(optax.tree.mul(weights, way))[0] / scale, None)
+            if self.metric.matrix is not None:
+                way, stiffness = self._way(x, g, 1, closely=True)
+            y = self.prox.arrive(x, way)
+        else:
+            y, miss = self._split(x, g, 1, closely=True)
+            way = optax.tree.sub(y, x)
+            bent = self.metric.curvature(1).times(self.source.pack(way)[0])
+            slope = self._length(bent / scale, None) + miss
+        step = self.source.pack(way)[0] * scale
         length = self._length(step, self.metric.matrix)
         # δ is at least length²/2, which stays accurate where the difference below does not.
         length = jnp.sqrt(jnp.maximum(2 * self.prox.decrease(x, g, y) - length**2, length**2))
-        return Residual(length, slope, step, stiffness)
+        return Residual(length + miss, slope, step, stiffness)

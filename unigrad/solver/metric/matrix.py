@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import cho_factor, cho_solve
 
 from unigrad._tree import Scalar, Tree, nonzero
-from unigrad._xla import quick_max
+from unigrad._xla import product, quick_max
 from unigrad.oracles._sampling import Draw
+from unigrad.prox._splitting import Curvature, Linear
 from unigrad.solver.metric.inverse import robust_inverse
 
 
@@ -63,3 +65,27 @@ class Metric(NamedTuple):
         matrix = jnp.where(eye, 1 + jitter, couplings)
         padding = jitter + jnp.where(usable, padding / scale / scale, 0)
         return cls(scale, matrix, robust_inverse(matrix, jitter), padding, unknown)
+
+    def softened(self, packed: jax.Array) -> jax.Array:
+        """B⁻¹ times a packed gradient."""
+        scale, inverse = self.scale[:, None], self.inverse
+        return (packed / scale if inverse is None else product(inverse, packed / scale)) / scale
+
+    def curvature(self, coefficient: Scalar) -> Curvature:
+        """M·B."""
+        scale, matrix = self.scale[:, None], self.matrix
+        diagonal = coefficient * scale**2
+        if matrix is None or self.inverse is None:
+            return Curvature.diagonal(diagonal)
+
+        def resolver(stiffness: jax.Array) -> Linear:
+            factor = cho_factor(matrix + jnp.diag(stiffness / diagonal[:, 0]), lower=True)
+            return lambda r: cho_solve(factor, r / scale) / (coefficient * scale)
+
+        return Curvature(
+            lambda v: coefficient * scale * product(matrix, scale * v),
+            lambda r: self.softened(r) / coefficient,
+            resolver,
+            jnp.min(diagonal[:, 0] / jnp.diagonal(self.inverse)),
+            jnp.max(diagonal[:, 0] * jnp.sum(jnp.abs(matrix), axis=1)),
+        )

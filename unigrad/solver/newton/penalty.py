@@ -185,7 +185,7 @@ class Whole:
         return jnp.where(is_flat & (jnp.abs(g) <= noise), 0, g)
 
     def share_held(self, g: jax.Array) -> jax.Array:
-        return jnp.ones((), g.dtype)
+        return self.psi.share_held(self.unpack(g))
 
     def gap(self, x: jax.Array, g: jax.Array) -> jax.Array:
         return self.psi.gap(self.unpack(x), self.unpack(g))

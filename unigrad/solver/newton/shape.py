@@ -37,10 +37,15 @@ def shape_of(model: LinearRows, x: Tree) -> Shape:
     ).reshape(outputs)
     direction = np.broadcast_to(along.astype(dtype), (_PLACES, *outputs))
     line = (np.multiply.outer(places, along) + random.uniform(-0.01, 0.01, outputs)).astype(dtype)
-    target = made_up(random, (2, *model.targets.shape[1:]), model.targets.dtype)[1]
+
+    def repeated(y: jax.Array) -> np.ndarray:
+        return np.broadcast_to(
+            made_up(random, (2, *y.shape[1:]), y.dtype)[1], (_PLACES, *y.shape[1:])
+        )
+
+    data = None, jax.tree.map(repeated, model.targets)
     with jax.core.eval_context(), jax.debug_nans(False):
         loss = jax.tree.map(lambda a: made_up(random, a.shape, a.dtype), model.loss)
-        data = None, np.broadcast_to(target, (_PLACES, *np.shape(target)))
         row = dataclasses.replace(
             model, data=data, weights=None, loss=loss, size=1, layout=None, shift=None, base=None
         )

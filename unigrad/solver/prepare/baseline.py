@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from unigrad import _tree
 from unigrad._loops import while_loop
 from unigrad._tree import Carry, Tree, nonzero
+from unigrad.oracles import _targets
 from unigrad.oracles._linear_rows import LinearRows
 from unigrad.oracles._rows import weigh
 from unigrad.solver.metric.gauge import second_derivative
@@ -54,10 +55,13 @@ def baseline(model: LinearRows, origin: Tree, passes: jax.Array) -> tuple[jax.Ar
         )
 
     # The usual links have one of these for their answer, however large the targets are.
-    guesses = jnp.zeros((1, *offsets.shape[1:]), dtype)
-    if targets.shape == offsets.shape:
-        typical = mean(targets)
-        guesses = jnp.stack([guesses[0], typical, jnp.log(nonzero(jnp.abs(typical)))])
+    (y, offset), zero = _targets.parts(targets), jnp.zeros(offsets.shape[1:], dtype)
+    levels = [zero]
+    for typical in (mean(leaf) for leaf in jax.tree.leaves(y) if leaf.shape == offsets.shape):
+        levels += [typical, jnp.log(nonzero(jnp.abs(typical)))]
+    guesses = jnp.stack(levels)
+    if offset is not None:
+        guesses = jnp.concat([zero[None], guesses - mean(jnp.asarray(offset))])
     values = jax.lax.map(value, guesses)
     start = guesses[jnp.argmin(values)], jnp.min(values), jnp.zeros_like(passes), jnp.array(True)
     plunged = start[1] - _LONGEST / 2 * jnp.abs(start[1])

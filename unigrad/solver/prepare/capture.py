@@ -12,7 +12,7 @@ from unigrad._capture.traced import Unkeyed, trace
 from unigrad._tree import Array, Tree
 from unigrad.oracles.protocol import Oracle
 from unigrad.prox._base import Prox, Zero, as_prox
-from unigrad.prox._sets import Projection
+from unigrad.prox._euclidean import Projection
 from unigrad.prox.protocol import Psi
 from unigrad.solver.prepare.arguments import number
 from unigrad.solver.prepare.oracles import OwnOracle, as_oracle
@@ -87,7 +87,7 @@ def _rehearsed(
 
 def _with_numbers(psi: Psi, x: Tree) -> Psi:
     dtype = _tree.wide_dtype(x)
-    return jax.tree.map(lambda leaf: number(leaf, dtype), psi)
+    return jax.tree.map(lambda leaf: number(leaf, dtype), psi).traced(x)
 
 
 def _agreed(psi: Psi, other: Psi) -> Psi:

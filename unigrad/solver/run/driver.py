@@ -50,9 +50,13 @@ def in_stretches(
 
 
 def _bar(state: SolverState, unit: str) -> Any:
+    layout = "{bar} {n:.0f}/{total:.0f} " + unit + " [{elapsed}{postfix}]"
+    return new_bar(total=float(state.budget), initial=float(state.passes), bar_format=layout)
+
+
+def new_bar(**settings: object) -> Any:
     try:
         from tqdm.auto import tqdm
     except ImportError as error:
         raise ImportError("`progress=True` needs tqdm. Install it: pip install tqdm") from error
-    layout = "{bar} {n:.0f}/{total:.0f} " + unit + " [{elapsed}{postfix}]"
-    return tqdm(total=float(state.budget), initial=float(state.passes), bar_format=layout)
+    return tqdm(**settings)

@@ -40,6 +40,9 @@ def finish(plan: Plan, problem: Problem, state: SolverState, tol: jax.Array) -> 
         bound, spent = when(due, lambda: _certified(solve, state, x, room), (gap, 0 * room))
         gap, state = jnp.fmin(gap, bound), state._replace(passes=state.passes + spent)
         state = state.with_record(value)
+    length = 1 / jnp.mean(work.measured.metric.scale**2)
+    is_coherent = solve.psi.is_coherent(x, work.point.grad, length) | (status == Status.NOT_FINITE)
+    status = jnp.where(is_coherent, status, Status.PROX_DISAGREES)
     frame = solve.source.frame
     params = x if frame is None else frame.to_user(model_of(problem), x)
     return Result(

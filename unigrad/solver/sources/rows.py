@@ -77,7 +77,8 @@ class LinearSource(RowSource):
         model = self.rows
         # All but the features, which would be a copy of the data, is gathered once an epoch.
         draws = jax.vmap(batches)(jnp.arange(steps, dtype=jnp.int32))
-        gathered = draws, *(take_rows(a, draws.rows) for a in (model.targets, snapshot.derivatives))
+        by_row = model.targets, snapshot.derivatives
+        gathered = draws, *jax.tree.map(lambda a: take_rows(a, draws.rows), by_row)
 
         def gradient(x: Tree, k: jax.Array) -> Tree:
             (rows, factors), targets, old = jax.tree.map(lambda a: entry(a, k), gathered)

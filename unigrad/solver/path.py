@@ -1,0 +1,92 @@
+"""`path`: a solve for each weight of a penalty, each from the last one's solution."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from unigrad import _tree
+from unigrad._control import is_tracing
+from unigrad._loops import scan
+from unigrad._tree import Array, Scalar, Tree
+from unigrad.oracles._arrays import as_array, is_readable
+from unigrad.oracles.protocol import Oracle
+from unigrad.prox._base import Prox
+from unigrad.solver.minimize import minimize
+from unigrad.solver.prepare.arguments import as_start, number
+from unigrad.solver.result import Result
+from unigrad.solver.run.driver import new_bar
+
+
+def path(
+    problem: Oracle | Callable[[Tree], Scalar],
+    params: Tree,
+    prox: Callable[[jax.Array], Prox],
+    weights: object,
+    *,
+    progress: bool = False,
+    **keywords: Any,
+) -> Result:
+    """Solves for each of `weights` in turn, each from the solution before. It compiles once.
+
+    Args:
+        problem: As in `minimize`.
+        params: The start of the first solve.
+        prox: Maps a weight to a ψ, as `prox.l1` does.
+        weights: In the order to be solved. From the largest down is quickest.
+        progress: Show a tqdm bar over the weights. Under `jit` or `vmap` there is none.
+        keywords: Those of `minimize`, but for `state`. A budget is that of each solve.
+
+    Returns:
+        One `Result`, with a leading axis for the weights in each field. Its `state` is None.
+
+    Example:
+        >>> import jax.numpy as jnp, optax, unigrad as ug
+        >>> problem = ug.LinearModel(optax.l2_loss, [[1, 0], [0, 1]], [3.0, 1.0])
+        >>> result = ug.path(problem, jnp.zeros(2), ug.prox.l1, [2.0, 1.0, 0.25])
+        >>> print(result.converged.all(), result.params.round(2).tolist())
+        True [[0.0, 0.0], [1.0, 0.0], [2.5, 0.5]]
+    """
+    if isinstance(prox, Prox) or not callable(prox):
+        raise TypeError(
+            f"`prox` must be a function from a weight to a ψ, got {type(prox).__name__}. Pass "
+            "prox.l1 itself, or a lambda."
+        )
+    if "state" in keywords:
+        raise TypeError("path takes no `state`. Start it from an earlier result's `params`.")
+    start, steps = as_start(params), as_array("weights", weights, floating=True)
+    if not steps.ndim or not len(steps):
+        raise ValueError(f"`weights` has the shape {steps.shape}. Pass a sequence of one or more.")
+    steps = number(steps, _tree.wide_dtype(start))
+
+    def solve(x: Tree, weight: jax.Array) -> tuple[Tree, Result]:
+        result = minimize(problem, x, prox=prox(weight), **keywords)
+        return result.params, dataclasses.replace(result, state=None)
+
+    if is_tracing((problem, start, steps)):
+        return scan(solve, start, steps)[1]
+    results = []
+    with new_bar(total=len(steps), unit="weight") if progress else contextlib.nullcontext() as bar:
+        for weight in np.asarray(steps):
+            start, result = solve(start, jax.device_put(weight))
+            start = jax.tree.map(_on_host, start)
+            results.append(result)
+            if bar is not None:
+                bar.update()
+    return jax.tree.map(_stacked, *results)
+
+
+def _on_host(leaf: jax.Array) -> Array:
+    """Where it can be: JAX would compile its check, and a stack for each length."""
+    return np.asarray(leaf) if is_readable(leaf) and leaf.is_fully_replicated else leaf
+
+
+def _stacked(*leaves: jax.Array) -> jax.Array:
+    parts = list(map(_on_host, leaves))
+    return (
+        jax.device_put(np.stack(parts)) if isinstance(parts[-1], np.ndarray) else jnp.stack(parts)
+    )
