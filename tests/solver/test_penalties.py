@@ -155,6 +155,16 @@ def test_a_users_own_lasso_converges_only_if_its_step_is_that_of_its_value():
             assert result.status == ug.Status.PROX_DISAGREES and not result.converged
 
 
+def test_a_users_barrier_is_not_blamed_for_what_float32_rounds_away():
+    barrier = ug.prox.from_prox(
+        lambda x, t: (x + jnp.sqrt(x**2 + 4 * t)) / 2, lambda x: -jnp.sum(jnp.log(x))
+    )
+    centre = np.float32([-3, 0.5, 20])
+    result = ug.minimize(lambda x: jnp.sum((x - centre) ** 2) / 2, 0 * centre, prox=barrier)
+    assert result.converged
+    np.testing.assert_allclose(result.params, (centre + np.sqrt(centre**2 + 4)) / 2, 1e-3)
+
+
 def each_penalty(weight):
     return {
         "groups": ug.prox.group_lasso(weight, groups=LABELS),

@@ -179,10 +179,13 @@ class OwnPsi(Euclidean):
             ys = jnp.stack([ravel_pytree(y)[0] for y in ends])
             terms = (starts - ys) / t * (ys[1] - ys[0])
             (low, high), change = terms.sum(axis=1), values[1] - values[0]
-            rounding = jnp.abs(values).sum() + jnp.sum(jnp.abs(starts - ys) * jnp.abs(ys)) / t
-            rounding += jnp.sum(jnp.abs(starts) * jnp.abs(ys[1] - ys[0])) / t
+            # A step may round to the digits of where it starts.
+            sizes = jnp.abs(starts) + jnp.abs(ys)
+            levers = jnp.abs(starts - ys) + jnp.abs(ys[1] - ys[0])
+            rounding = jnp.abs(values).sum() + jnp.sum(sizes * levers) / t
             slack = _SLACK * jnp.linalg.norm(terms[0]) + 16 * eps * rounding
-            return (low - slack <= change) & (change <= high + slack)
+            is_lost = (reach > 1) & ~jnp.isfinite(change)
+            return (low - slack <= change) & (change <= high + slack) | is_lost
 
         keys = jax.random.split(jax.random.key(0), len(_REACHES))
         return jnp.all(jax.lax.map(agrees, (jnp.array(_REACHES, point.dtype), keys)))
