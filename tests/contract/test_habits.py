@@ -46,6 +46,7 @@ def assert_derivative(build, number):
 
 
 @pytest.mark.parametrize("name", [name for name in METHODS if name not in DRAWING])
+@pytest.mark.thinned
 def test_derivatives_through_the_updates(x64, name):
     assert_derivative(lambda weight: METHODS[name](prox=ug.prox.l1(weight)), 0.05)
 

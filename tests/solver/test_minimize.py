@@ -250,6 +250,7 @@ def test_passes_count_every_gradient(method):
 
 @pytest.mark.parametrize("kind", ["linear", "linear with a bias", "rows"])
 @pytest.mark.parametrize("loss", [jnp.abs, jax.nn.softplus], ids=["kinked", "endless"])
+@pytest.mark.thinned
 def test_passes_count_every_derivative_of_the_loss(kind, loss):
     evaluated = []
 

@@ -101,7 +101,7 @@ GRID = [
     (loss, penalty, *form)
     for turn, (loss, penalty) in enumerate(itertools.product(JAX_LOSSES, PENALTIES))
     for place, form in enumerate(FORMS)
-    if place in (turn % 4, 4 + turn % 4) or os.environ.get("UNIGRAD_ALL")
+    if place == (turn + turn // 6) % 6 or os.environ.get("UNIGRAD_ALL")
 ]
 
 
@@ -148,6 +148,7 @@ def shipped(name, target=None):
         ("breast_cancer", None, "logistic", "l1"),
     ],
 )
+@pytest.mark.thinned
 def test_real_tables_with_their_raw_columns(name, target, loss, penalty):
     X, y = shipped(name, target)
     table = Table(loss, X, y.astype(float), penalty, 0.01)
