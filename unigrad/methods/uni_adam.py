@@ -20,7 +20,7 @@ WARM_UP = 30  # steps, by which the rate has reached half of that
 # The first r, over a leaf's spread: a network has to undo its random start, even for tiny targets.
 FIRST_DISTANCE = 0.6
 LEAST_SPREAD = 0.3  # over that of the median leaf; it is what a leaf of zeros gets
-NO_SPREAD = 1e-4  # the first r where all leaves are constant. It grows to 1 within a hundred steps.
+NO_SPREAD = 1e-4  # the first r where all leaves are constant. It can grow by a tenth in each step.
 LONGEST_INTERVAL = 8  # steps between measurements of r
 LEAD = 0.3  # the share of z in the point of the next gradient
 MEAN_POWER, SQUARES_POWER = 2, 3  # step k weighs about k to these powers in x, and in the squares

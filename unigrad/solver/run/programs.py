@@ -90,7 +90,8 @@ class Programs:
 
     def with_derivatives(self, result: Result, problem: Problem, start: Tree) -> Result:
         """`problem` is this one, before it was cut off from its derivatives."""
-        params, value = self._program(attached, ())((problem,), result.state, start)
+        judged = result.state._replace(status=result.status)
+        params, value = self._program(attached, ())((problem,), judged, start)
         state = result.state._replace(best=params, best_value=value)
         return dataclasses.replace(result, params=params, value=value, state=state)
 
