@@ -36,7 +36,8 @@ def path(
     Args:
         problem: As in `minimize`.
         params: The start of the first solve.
-        prox: Maps a weight to a ψ, as `prox.l1` does.
+        prox: Maps a weight to a ψ, as `prox.l1` does. Only a `from_projection` that closes over
+            the weight compiles for each; write that as a `from_prox`.
         weights: In the order to be solved. From the largest down is quickest.
         progress: Show a tqdm bar over the weights. Under `jit` or `vmap` there is none.
         keywords: Those of `minimize`, but for `state`. A budget is that of each solve.
