@@ -17,7 +17,7 @@ from unigrad._derivatives import without_derivative
 from unigrad._loops import while_loop
 from unigrad._tree import Carry, Scalar, Tree, nonzero
 from unigrad.prox._base import Prox, descend
-from unigrad.prox._sets import ConvexSet, check_size
+from unigrad.prox._sets import ConvexSet, check_size, widest
 from unigrad.prox._splitting import Curvature, split_step
 from unigrad.prox.protocol import Psi
 
@@ -101,7 +101,7 @@ class Projection(Euclidean, ConvexSet):
         return self.project(x)
 
     def span(self, x: Tree, metric: Tree) -> jax.Array:
-        return _tree.scalar(self.width, x) * jnp.sqrt(_tree.max_abs(metric))
+        return _tree.scalar(self.width, x) * widest(metric)
 
 
 @jax.tree_util.register_dataclass

@@ -108,13 +108,14 @@ class GroupLasso(Prox, Psi):
     def terms(self, x: Tree) -> Tree | None:
         if self.labels is not None:
             return None
-        terms = []
-        for leaf in jax.tree.leaves(x):
-            long = {axis % leaf.ndim for axis in self._axes(leaf) if leaf.shape[axis] > 1}
-            if long - {leaf.ndim - 1}:
-                return None
-            terms.append(Terms(group=self.weight) if long else Terms(l1=self.weight))
-        return self._each(lambda *_: terms.pop(0), x)
+
+        def long_axes(leaf: jax.Array) -> set[int]:
+            return {axis % leaf.ndim for axis in self._axes(leaf) if leaf.shape[axis] > 1}
+
+        if any(long_axes(leaf) - {leaf.ndim - 1} for leaf in jax.tree.leaves(x)):
+            return None
+        grouped, alone = Terms(group=self.weight), Terms(l1=self.weight)
+        return self._each(lambda _, leaf: grouped if long_axes(leaf) else alone, x)
 
     def onto_face(self, y: Tree, x: Tree, g: Tree) -> Tree:
         def kept(groups: _Groups, y: jax.Array, x: jax.Array) -> jax.Array:

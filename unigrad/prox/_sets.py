@@ -48,7 +48,7 @@ def _onto_plane(y: Tree, signs: Tree, height: Scalar) -> Tree:
     return jax.tree.map(lambda y, sign: jnp.where(sign == 0, 0, y - excess * sign), y, signs)
 
 
-def _widest(metric: Tree) -> jax.Array:
+def widest(metric: Tree) -> jax.Array:
     return jnp.sqrt(_tree.max_abs(metric))
 
 
@@ -138,7 +138,7 @@ class L2Ball(ConvexSet):
         return select(is_held, jax.tree.map(lambda c, v: c + share * v, center, offset), y)
 
     def span(self, x: Tree, metric: Tree) -> jax.Array:
-        return 2 * _tree.scalar(self.radius, x) * _widest(metric)
+        return 2 * _tree.scalar(self.radius, x) * widest(metric)
 
 
 @jax.tree_util.register_dataclass
@@ -164,7 +164,7 @@ class L1Ball(ConvexSet):
         return select(is_held, _onto_plane(y, signs, jnp.where(is_held, radius, 0)), y)
 
     def span(self, x: Tree, metric: Tree) -> jax.Array:
-        return 2 * _tree.scalar(self.radius, x) * _widest(metric)
+        return 2 * _tree.scalar(self.radius, x) * widest(metric)
 
 
 @jax.tree_util.register_dataclass
@@ -179,7 +179,7 @@ class Simplex(ConvexSet):
         return _onto_plane(y, jax.tree.map(jnp.sign, x), 1)
 
     def span(self, x: Tree, metric: Tree) -> jax.Array:
-        return 2**0.5 * _widest(metric)
+        return 2**0.5 * widest(metric)
 
 
 def check_size(name: str, value: Scalar) -> None:

@@ -11,6 +11,7 @@ from unigrad._tree import Tree, nonzero
 from unigrad._xla import product
 from unigrad.oracles._linear_rows import LinearRows
 from unigrad.oracles._rows import weigh
+from unigrad.prox._splitting import Linear
 from unigrad.prox.protocol import Psi
 from unigrad.solver.metric.matrix import Metric
 from unigrad.solver.newton import gram
@@ -23,7 +24,6 @@ from unigrad.solver.newton.working_set import Ladder
 from unigrad.solver.prepare.centring import centred
 from unigrad.solver.sources.frame import Frame
 
-Linear = Callable[[jax.Array], jax.Array]
 Solving = Callable[[Linear], jax.Array]  # from a stand-in's inverse to a solution
 
 
@@ -40,10 +40,9 @@ class MetricGuide(NamedTuple):
     metric: Metric
 
     def run(self, solving: Solving, face: Face) -> jax.Array:
-        scale, inverse = self.metric.scale[:, None], self.metric.inverse
-        if inverse is None:
-            return solving(lambda r: r / (scale**2 + face.bend[:, None]))
-        return solving(lambda r: product(inverse, r / scale) / scale)
+        if self.metric.inverse is None:
+            return solving(lambda r: r / (self.metric.scale**2 + face.bend)[:, None])
+        return solving(self.metric.softened)
 
 
 @jax.tree_util.register_dataclass

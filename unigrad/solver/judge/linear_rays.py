@@ -111,7 +111,7 @@ class _Directions:
             v, moves, search, last, count = carry
             # The metric is nearly the curvature of the held rows, but for the faded ones.
             pull = self._pull(moves)
-            softened = jnp.where(self._open, self._landscape.softened(pull), 0)
+            softened = jnp.where(self._open, self._landscape.metric.softened(pull), 0)
             now = _tree.dot(pull, softened)
             search = softened + now / nonzero(last) * search
             image = jnp.where(held, self._times(search), 0)

@@ -76,10 +76,6 @@ class Landscape:
     def dual_distance(self, g: Tree, h: Tree) -> jax.Array:
         return self.dual_norm(optax.tree.sub(g, h))
 
-    def softened(self, packed: jax.Array) -> jax.Array:
-        """B⁻¹ times a packed gradient."""
-        return self.metric.softened(packed)
-
     def size_of_terms(self, x: Tree) -> jax.Array:
         """The norm that x would have if none of its parts cancelled: what rounding goes by."""
         return self._length(self.source.pack(x)[0] * self.metric.scale[:, None], None)
@@ -99,7 +95,7 @@ class Landscape:
         """Prox(x, g, M). In a dense metric a nonsmooth ψ takes iterations."""
         if self.is_smooth:
             packed, unpack = self.source.pack(g)
-            return optax.tree.sub(x, unpack(self.softened(packed) / nonzero(coefficient)))
+            return optax.tree.sub(x, unpack(self.metric.softened(packed) / nonzero(coefficient)))
         if not self.prox.takes_any_metric():
             return self._split(x, g, nonzero(coefficient), closely)[0]
         if self.metric.matrix is None:
@@ -149,7 +145,7 @@ class Landscape:
         scale, packed = self.metric.scale[:, None], self.source.pack(g)[0]
         if self.is_smooth:
             slope = self._length(packed / scale, None)
-            return Residual(self.dual_norm(g), slope, -self.softened(packed) * scale, 0)
+            return Residual(self.dual_norm(g), slope, -self.metric.softened(packed) * scale, 0)
         stiffness: Scalar = 0
         if self.prox.takes_any_metric():
             weights, miss = self._dominant(x), 0
