@@ -13,6 +13,7 @@ from unigrad.methods.uni_fast_sgd import uni_fast_sgd, usfgm
 from unigrad.methods.uni_fast_svrg import uni_fast_svrg
 from unigrad.methods.uni_sgd import uni_sgd, usgm
 from unigrad.methods.uni_svrg import uni_svrg
+from unigrad.oracles.disk.table import on_disk
 from unigrad.oracles.expectation import Expectation
 from unigrad.oracles.finite_sum import FiniteSum
 from unigrad.oracles.linear_model import LinearModel
@@ -40,6 +41,7 @@ __all__ = [
     "lazy_sgd",
     "lsvrg",
     "minimize",
+    "on_disk",
     "path",
     "plot_history",
     "plot_path",

@@ -31,7 +31,7 @@ _TINY = 2**15
 def options_for(data: Tree, params: Tree, *, has_batches: bool = True) -> Options:
     if jax.default_backend() != "cpu":
         return ()
-    largest = max(getattr(leaf, "size", 1) for leaf in jax.tree.leaves((data, params)))
+    largest = max(sizes((data, params)))
     # By default the machine code is made in 32 parts, and cutting it up is not free.
     options: dict[str, object] = {
         "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32)
@@ -43,6 +43,15 @@ def options_for(data: Tree, params: Tree, *, has_batches: bool = True) -> Option
     if largest <= _TINY:
         options |= _UNOPTIMISED
     return tuple(options.items())
+
+
+def sizes(tree: Tree) -> list[int]:
+    """The entries of each array, and of each table on disk."""
+
+    def is_array(node: object) -> bool:
+        return hasattr(type(node), "size") and hasattr(node, "dtype")
+
+    return [getattr(leaf, "size", 1) for leaf in jax.tree.leaves(tree, is_array)]
 
 
 def known(options: Options) -> dict[str, object]:

@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 
 from unigrad import _checks
 from unigrad._tree import Array, Tree
+from unigrad.oracles.disk.table import OnDisk
 
 _TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
@@ -22,13 +23,15 @@ def as_array(name: str, value: object, *, floating: bool = False) -> Array:
 
 def read(name: str, value: object) -> Array:
     """A real NumPy or JAX array, with all its digits."""
+    if isinstance(value, OnDisk):  # targets and weights are small beside the features
+        return value.read(name, 0, value.shape[0])
     array = value if isinstance(value, jax.Array) else _from_host(name, value)
     if not is_key(array) and jnp.iscomplexobj(array):
         raise TypeError(f"`{name}` is complex. Split it into real and imaginary columns.")
     return array
 
 
-def is_key(array: Array) -> bool:
+def is_key(array: Any) -> bool:
     return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
@@ -74,7 +77,7 @@ def narrowed(name: str, array: Any, *, floating: bool = False) -> Any:
         array = array.astype(jnp.result_type(float))
     if isinstance(array, np.ndarray):
         dtype = jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("="))
-        if array.dtype.kind in "iu" and not _fits(array, dtype):
+        if array.dtype.kind in "iu" and not fits(array, dtype):
             dtype = jnp.result_type(float)
         with np.errstate(over="ignore"):  # what overflows is reported as infinite, with its row
             array = array.astype(dtype, copy=False)
@@ -88,12 +91,12 @@ def signed(array: Array) -> Array:
     if array.dtype != bool and not jnp.issubdtype(array.dtype, jnp.unsignedinteger):
         return array
     for dtype in (jnp.int32, jnp.result_type(int)):
-        if not _checks.is_concrete(array) or _fits(array, dtype):
+        if not _checks.is_concrete(array) or fits(array, dtype):
             return array.astype(dtype)
     return array.astype(jnp.result_type(float))
 
 
-def _fits(array: Array, dtype: DTypeLike) -> bool:
+def fits(array: Array, dtype: DTypeLike) -> bool:
     if not array.size or np.can_cast(array.dtype, dtype):
         return True
     with jax.ensure_compile_time_eval():
@@ -134,7 +137,7 @@ def _may_be_a_number(node: object) -> bool:
     return not (is_array or isinstance(node, dict))
 
 
-def each_array(convert: Callable[[str, Tree], Array], name: str, data: Tree) -> Tree:
+def each_array(convert: Callable[[str, Tree], Tree], name: str, data: Tree) -> Tree:
     """`convert(its name, array)` for each array in `data`."""
     return jax.tree.map_with_path(
         lambda path, leaf: convert(name + jax.tree_util.keystr(path), leaf),

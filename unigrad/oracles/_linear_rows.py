@@ -11,6 +11,7 @@ from unigrad import _tree
 from unigrad._tree import Array, Scalar, Tree
 from unigrad._xla import opaque_ones, outliving, product, quick_sum, take_rows
 from unigrad.oracles import _targets
+from unigrad.oracles._chunks import part
 from unigrad.oracles._losses import TracedLoss, batch_length
 from unigrad.oracles._row_oracle import rows_of
 from unigrad.oracles._rows import Rows, weigh
@@ -164,6 +165,7 @@ class LinearRows(Rows):
         """The diagonal of Xᵀ·diag(weights)·X, with the bias as a last column of ones."""
 
         def visit(batch: Batch, weights: jax.Array) -> tuple[jax.Array, None]:
+            weights = jnp.broadcast_to(weights, batch_length(batch[1]))
             squares = batch[0].column_squares(self.shift, weights)
             return jnp.append(squares, jnp.sum(weights)) if self.has_bias(params) else squares, None
 
@@ -172,9 +174,9 @@ class LinearRows(Rows):
     def row_squares(self, params: Tree, weights: jax.Array) -> jax.Array:
         """Σⱼ weightsⱼ·Xᵢⱼ² for each row i, likewise."""
         weights, of_bias = jnp.split(weights, self.features.shape[1:])
-        rows = self.fold(params, lambda batch, _: ((), batch[0].row_squares(self.shift, weights)))[
-            1
-        ]
+        _, rows = self.fold(
+            params, lambda batch, _: ((), batch[0].row_squares(self.shift, weights))
+        )
         return (rows + jnp.sum(of_bias)).astype(_tree.wide_dtype(params))
 
     def moments(self, params: Tree) -> tuple[jax.Array, jax.Array]:
@@ -220,10 +222,7 @@ class LinearRows(Rows):
         return self.features.take(rows), jax.tree.map(lambda y: take_rows(y, rows), self.targets)
 
     def slice(self, start: jax.Array | int, length: int) -> Batch:
-        targets = jax.tree.map(
-            lambda y: jax.lax.dynamic_slice_in_dim(y, start, length), self.targets
-        )
-        return self.features.slice(start, length), targets
+        return self.features.slice(start, length), part(self.targets, start, length)
 
 
 def _over_rows(entries: jax.Array) -> jax.Array:

@@ -13,6 +13,7 @@ from unigrad._capture.pinned import Pinned
 from unigrad._capture.traced import Traced
 from unigrad._tree import Tree
 from unigrad.oracles import _probing
+from unigrad.oracles.disk.stored import Stored, is_stored
 
 LossFunction = Callable[[Tree, Tree], jax.Array]
 
@@ -93,8 +94,9 @@ class Loss:
 
 
 def _shapes(tree: Tree, skip: int) -> Tree:
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x)[skip:], _dtype(x)), tree)
+    def outlined(leaf: Tree) -> jax.ShapeDtypeStruct:
+        if isinstance(leaf, jax.Array | Stored):
+            return jax.ShapeDtypeStruct(leaf.shape[skip:], leaf.dtype)
+        return jax.ShapeDtypeStruct(jnp.shape(leaf)[skip:], jnp.result_type(leaf))
 
-
-def _dtype(leaf: Tree) -> np.dtype:
-    return leaf.dtype if isinstance(leaf, jax.Array) else jnp.result_type(leaf)
+    return jax.tree.map(outlined, tree, is_leaf=is_stored)

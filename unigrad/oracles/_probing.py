@@ -15,6 +15,8 @@ from unigrad._capture.traced import Traced, trace
 from unigrad._compiler import options_for
 from unigrad._tree import Array, Tree
 from unigrad.oracles._arrays import is_key, is_readable
+from unigrad.oracles.disk.opening import glimpse
+from unigrad.oracles.disk.stored import Stored, arrays
 
 _LENGTH = 37  # of a trial's batch, unless another axis has it
 AS_A_FUNCTION = (
@@ -43,24 +45,27 @@ class Findings(NamedTuple):
 
 def examples(data: Tree, counted: np.ndarray | None) -> list[np.ndarray | None]:
     """Some rows of each leaf, among them its extremes, so that a rare class is there."""
-    leaves = jax.tree.leaves(data)
+    leaves = arrays(data)
     if not all(map(is_readable, leaves)):
         return [None] * len(leaves)
-    rows = np.arange(len(leaves[0])) if counted is None else np.flatnonzero(counted)
+    rows = np.arange(leaves[0].shape[0]) if counted is None else np.flatnonzero(counted)
     labels = (np.asarray(x)[rows].ravel() for x in leaves if _has_few_columns(x))
     extremes = [end(x) * len(rows) // len(x) for x in labels for end in (np.argmin, np.argmax)]
     spread = np.linspace(0, len(rows) - 1, _LENGTH).astype(int)
     chosen = rows[np.concatenate([extremes[: _LENGTH // 2], spread]).astype(int)[:_LENGTH]]
-    return [None if is_key(x) else _fetched(x, chosen) for x in leaves]
+    return [None if is_key(x) else _fetched(x, chosen, counted) for x in leaves]
 
 
-def _has_few_columns(array: Array) -> bool:
+def _has_few_columns(array: Array | Stored) -> bool:
     """As labels, masks and weights have."""
-    return 0 < array.size <= 4 * len(array) and not is_key(array)
+    return not isinstance(array, Stored) and 0 < array.size <= 4 * len(array) and not is_key(array)
 
 
-def _fetched(array: Array, rows: np.ndarray) -> np.ndarray:
-    """Without gathering a large array from its devices."""
+def _fetched(array: Array | Stored, rows: np.ndarray, counted: np.ndarray | None) -> np.ndarray:
+    """Without gathering a large array from its devices, or from all over a disk."""
+    if isinstance(array, Stored):
+        seen = glimpse(array, counted).rounded
+        return seen[rows * len(seen) // array.shape[0]]
     if isinstance(array, np.ndarray) or _has_few_columns(array):
         return np.asarray(array)[rows]
     with jax.ensure_compile_time_eval():

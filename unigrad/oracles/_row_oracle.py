@@ -14,6 +14,7 @@ from unigrad._placement import gathered, split_like, varying_like
 from unigrad._tree import Tree
 from unigrad.oracles._rows import Rows
 from unigrad.oracles._sampling import Draw
+from unigrad.oracles.disk.stored import reading
 from unigrad.oracles.protocol import Sample
 
 T = TypeVar("T")
@@ -72,7 +73,8 @@ class RowOracle:
                 *rest,
             )
             if not is_tracing(args):
-                return call_compiled(Rows.on_shards, *args)
+                with reading(args) as awaited:
+                    return awaited(call_compiled(Rows.on_shards, *args))
             with varying_like(args):
                 return Rows.on_shards(*args)
 

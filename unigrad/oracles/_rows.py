@@ -2,21 +2,24 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax.sharding import PartitionSpec
 
 from unigrad import _tree
-from unigrad._loops import scan
 from unigrad._tree import Scalar, Tree
 from unigrad._xla import take_rows
+from unigrad.oracles._chunks import forgetting, in_chunks, part
 from unigrad.oracles._losses import Loss, TracedLoss
 from unigrad.oracles._sampling import Draw, resampled, scramble, stratified
 from unigrad.oracles._sharding import Layout
+from unigrad.oracles.disk import stored
+from unigrad.oracles.disk.stored import Stored, is_stored
+from unigrad.oracles.disk.windows import in_windows, slab_rows
 
 T = TypeVar("T")
 Reduce = Callable[[Tree, tuple[str, ...]], Tree]  # over devices, as `jax.lax.psum` is
@@ -68,10 +71,21 @@ class Rows(abc.ABC):
         """The rows that a pass takes at a time."""
 
     def take(self, rows: jax.Array) -> Tree:
-        return jax.tree.map(lambda x: take_rows(x, rows), self.data)
+        def taken(x: jax.Array | Stored) -> jax.Array:
+            return x.take(rows) if isinstance(x, Stored) else take_rows(x, rows)
+
+        return jax.tree.map(taken, self.data, is_leaf=is_stored)
 
     def slice(self, start: jax.Array | int, length: int) -> Tree:
-        return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, length), self.data)
+        def sliced(x: jax.Array | Stored) -> jax.Array:
+            return x.slice(start, length) if isinstance(x, Stored) else part(x, start, length)
+
+        return jax.tree.map(sliced, self.data, is_leaf=is_stored)
+
+    @property
+    def tables(self) -> list[Stored]:
+        """The parts of the data that are on disk."""
+        return stored.tables(self.data)
 
     def traced(self, params: Tree) -> Self:
         """With the loss traced, so that a program can be keyed by what it computes."""
@@ -126,28 +140,38 @@ class Rows(abc.ABC):
         return Draw(rows, factors if self.weights is None else factors * self.weights[rows])
 
     def draws(
-        self, salt: jax.Array, count: int, urn: Draw | None = None
+        self, salt: jax.Array, count: int, urn: Draw | None = None, steps: int = 1
     ) -> Callable[[jax.Array | int], Draw]:
         """Stratified batches of about `count` rows, which each device draws from its own.
 
-        Rows come from `urn`, by default in proportion to their weights.
+        Rows come from `urn`, by default in proportion to their weights. `steps` batches are needed.
         """
         count = -(-count // self.shards)
         salt = scramble(self._shard_index, salt)
-        if urn is None and self.weights is not None:
-            urn = self.urn(salt, self.weights)
-        places = stratified(salt, self.local_size, count)
+        if urn is None or len(urn.rows) < count:
+            urn = None if self.weights is None else self.urn(salt, self.weights)
+        tickets = self.local_size if urn is None else len(urn.rows)
         share = self.local_size / (count * self.size)
-        if urn is None:
-            return lambda step: Draw(places(step), share)
-        rows, factors = urn.rows, jnp.asarray(urn.factors)
-        return lambda step: Draw(
-            take_rows(rows, places(step)), share * take_rows(factors, places(step))
-        )
+
+        def rows_at(places: jax.Array) -> jax.Array:
+            return places if urn is None else take_rows(urn.rows, places)
+
+        among = functools.partial(stratified, count=count)
+        if self.tables:
+            places = in_windows(self.tables, salt, tickets, count, steps, among, rows_at)
+        else:
+            places = among(salt, tickets)
+
+        def draw(step: jax.Array | int) -> Draw:
+            chosen = places(step)
+            factors = 1 if urn is None else take_rows(jnp.asarray(urn.factors), chosen)
+            return Draw(rows_at(chosen), share * factors)
+
+        return draw
 
     def urn(self, salt: jax.Array, chances: jax.Array) -> Draw:
         """As many tickets as rows, shared out by `chances`, with the factors that undo the bias."""
-        rows = resampled(salt, chances)
+        rows = resampled(salt, chances, len(chances))
         weights = 1 if self.weights is None else self.weights[rows]
         odds = jnp.where(chances[rows] > 0, jnp.mean(chances) / chances[rows], 0)
         return Draw(rows, (weights * odds).astype(chances.dtype))
@@ -179,23 +203,20 @@ class Rows(abc.ABC):
         length = self.chunk_rows(params)
 
         def chunk(start: jax.Array | int, length: int) -> tuple[Tree, Tree]:
-            own = factors
-            if jnp.ndim(factors):
-                own = jax.lax.dynamic_slice_in_dim(factors, start, length)
             batch = self.data if length == self.local_size else self.slice(start, length)
-            summand, kept = visit(batch, own)
-            return _tree.widen(summand), kept
+            return visit(batch, part(factors, start, length))
 
-        def add(sums: Tree, start: jax.Array) -> tuple[Tree, Tree]:
-            summand, kept = chunk(start, length)
-            return optax.tree.add(sums, summand), kept
+        def slab(start: jax.Array | int, rows: int) -> tuple[Tree, Tree]:
+            """A read costs too much to make one for each small chunk."""
+            both = self.slice(start, rows), part(factors, start, rows)
+            return in_chunks(rows, length, lambda *at: visit(*part(both, *at)))
 
-        whole = (self.local_size - 1) // length * length
-        sums, last = chunk(whole, self.local_size - whole)
-        if whole:
-            sums, kept = scan(add, sums, jnp.arange(0, whole, length))
-            last = jax.tree.map(lambda a, b: jnp.concat([jax.lax.collapse(a, 0, 2), b]), kept, last)
-        return self.total(sums), last
+        if self.tables:
+            rows = max(slab_rows(self.tables) // length, 1) * length
+            sums, kept = in_chunks(self.local_size, rows, forgetting(slab))
+        else:
+            sums, kept = in_chunks(self.local_size, length, chunk)
+        return self.total(sums), kept
 
     def full_value(self, params: Tree) -> jax.Array:
         return self.fold(params, lambda *chunk: (self.loss_sum(params, *chunk), None))[0]

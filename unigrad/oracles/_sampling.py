@@ -69,12 +69,12 @@ def stratified(salt: jax.Array, size: int, count: int) -> Callable[[jax.Array | 
     return batch
 
 
-def resampled(salt: jax.Array, chances: jax.Array) -> jax.Array:
-    """As many row numbers as there are `chances`, each in proportion to its chance, in order."""
-    size, edges = len(chances), running_sum(chances)
-    shift = scramble(size, salt).astype(edges.dtype) / 2.0**32
-    ends = (edges / _tree.nonzero(edges[-1]) * size + shift).astype(jnp.int32)
-    return jnp.minimum(owners(ends, size), size - 1)
+def resampled(salt: jax.Array, chances: jax.Array, count: int) -> jax.Array:
+    """`count` row numbers, each in proportion to its chance, in order."""
+    edges = running_sum(chances)
+    shift = scramble(count, salt).astype(edges.dtype) / 2.0**32
+    ends = (edges / _tree.nonzero(edges[-1]) * count + shift).astype(jnp.int32)
+    return jnp.minimum(owners(ends, count), len(chances) - 1)
 
 
 def mean_gradient(

@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from unigrad._tree import Array, Tree
+from unigrad.oracles.disk.stored import tables
 
 
 class Layout(NamedTuple):
@@ -37,6 +38,11 @@ def place(
 ) -> tuple[Tree, jax.Array | None, Layout | None]:
     """The data and the weights of `size` rows on their devices, and how they are split."""
     layout = _find_layout(data, mesh)
+    if layout is not None and tables(data):
+        raise ValueError(
+            "An `on_disk` table cannot be split over devices. Leave `mesh` out and pass the other "
+            "arrays unsharded, or give each process its own rows in memory."
+        )
     with jax.ensure_compile_time_eval():
         if layout is None:
             return jax.tree.map(_on_device, data), jax.tree.map(_on_device, weights), None

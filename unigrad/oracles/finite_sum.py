@@ -7,13 +7,16 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from unigrad._control import own_settings
-from unigrad._tree import Scalar, Tree
+from unigrad._tree import Array, Scalar, Tree
 from unigrad._xla import take_rows
 from unigrad.oracles import _arrays, _probing
 from unigrad.oracles._losses import Loss, LossFunction, TracedLoss, batch_length, pinned
 from unigrad.oracles._row_oracle import RowOracle
 from unigrad.oracles._rows import Rows, weigh
 from unigrad.oracles._sharding import place
+from unigrad.oracles.disk.opening import glimpse, opened
+from unigrad.oracles.disk.stored import Stored, arrays, is_stored
+from unigrad.oracles.disk.table import OnDisk
 from unigrad.oracles.features.origin import loses_a_column
 
 _CHUNK_ROWS = 1024  # for a pass, so that a network's activations do not grow with the data
@@ -29,7 +32,7 @@ class FiniteSum(RowOracle):
     Args:
         loss: `loss(params, batch)` returns one loss a row, or their mean. Further axes of a
             row's loss are summed. It is taken as it is now: see "Losses" in docs/minimize.md.
-        data: A pytree of arrays, lists or frames that share their leading axis.
+        data: A pytree of arrays, lists, frames or `on_disk` tables that share their leading axis.
         weights: One non-negative number a row. Whole numbers act like repeated rows.
         mesh: Splits the rows over this mesh's devices. Data already sharded by rows needs none.
 
@@ -44,15 +47,27 @@ class FiniteSum(RowOracle):
     def __init__(
         self, loss: LossFunction, data: Tree, *, weights: object = None, mesh: Mesh | None = None
     ) -> None:
-        fn, exact = pinned("loss", loss), _arrays.each_array(_arrays.read, "data", data)
-        data = _arrays.each_array(_arrays.narrowed, "data", exact)
-        leaves = jax.tree.leaves_with_path(data)
+        fn, exact = pinned("loss", loss), _arrays.each_array(_read, "data", data)
+        data = _arrays.each_array(_narrowed, "data", exact)
+        leaves = jax.tree.leaves_with_path(exact)
         size = _arrays.count_rows({"data" + jax.tree_util.keystr(at): x.shape for at, x in leaves})
         scaled = _arrays.as_weights(weights, size)
-        examples = _probing.examples(data, _arrays.counted_rows(scaled))
-        lost_a_column = any(map(loses_a_column, *map(jax.tree.leaves, (exact, data))))
+        counted = _arrays.counted_rows(scaled)
+        examples = _probing.examples(data, counted)
+        lost_a_column = any(
+            loses_a_column(*(glimpse(rounded, counted) if is_stored(rounded) else (x, rounded)))
+            for (_, x), rounded in zip(leaves, arrays(data), strict=True)
+        )
         data, placed, layout = place(data, scaled, size, mesh)
         self._rows = _SumRows(data, placed, Loss(fn, examples), size, layout, False, lost_a_column)
+
+
+def _read(name: str, leaf: object) -> Array | OnDisk:
+    return leaf if isinstance(leaf, OnDisk) else _arrays.read(name, leaf)
+
+
+def _narrowed(name: str, leaf: Array | OnDisk) -> Array | Stored:
+    return opened(name, leaf) if isinstance(leaf, OnDisk) else _arrays.narrowed(name, leaf)
 
 
 @jax.tree_util.register_dataclass
@@ -61,11 +76,11 @@ class _SumRows(Rows):
     def traced_loss(self, params: Tree) -> TracedLoss:
         loss = self.loss.traced(params, self.data)
         is_weighted = loss.is_mean and self.weights is not None
-        if loss.ties_rows and (is_weighted or self.layout is not None):
+        if loss.ties_rows and (is_weighted or self.layout is not None or self.tables):
             raise ValueError(
-                "`loss` is not a mean over independent rows, so they cannot be given `weights` or "
-                "be split over a `mesh`. Leave those out, or return each row's own loss and "
-                f"compute statistics of the data beforehand. {_probing.AS_A_FUNCTION}"
+                "`loss` is not a mean over independent rows, so they cannot be given `weights`, be "
+                "split over a `mesh` or stay `on_disk`. Leave those out, or return each row's own "
+                f"loss and compute statistics of the data beforehand. {_probing.AS_A_FUNCTION}"
             )
         return loss
 

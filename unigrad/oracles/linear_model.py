@@ -25,7 +25,8 @@ class LinearModel(RowOracle):
         loss: `loss(predictions, targets)`, as in `optax.losses`. It returns one loss a row, or
             their mean. Further axes of a row's loss are summed. It is taken as it is now: see
             "Losses" in docs/minimize.md.
-        X: Features of shape (n, d): an array, a list, a frame, or a SciPy or BCOO sparse matrix.
+        X: Features of shape (n, d): an array, a list, a frame, a SciPy or BCOO sparse matrix, or
+            an `on_disk` table.
         y: Targets, one a row; or any pytree of such arrays, which the loss then gets.
         weights: One non-negative number a row. Whole numbers act like repeated rows.
         offset: Added to the predictions, as the log of an exposure is: one number a row, or one

@@ -11,6 +11,7 @@ from unigrad._checks import is_concrete
 from unigrad._control import full_precision, is_tracing, own_settings
 from unigrad._placement import gathered, split_like
 from unigrad._tree import Array, Scalar, Tree
+from unigrad.oracles.disk.stored import reading
 from unigrad.oracles.protocol import Oracle, is_finite_sum
 from unigrad.prox._base import Prox
 from unigrad.solver.prepare import arguments
@@ -19,7 +20,7 @@ from unigrad.solver.prepare.resume import resumed
 from unigrad.solver.prepare.start import first_state
 from unigrad.solver.result import Result
 from unigrad.solver.run import loop
-from unigrad.solver.run.driver import in_stretches
+from unigrad.solver.run.driver import in_stretches, resumable
 from unigrad.solver.run.programs import Programs
 
 
@@ -102,14 +103,13 @@ def _solved(
     is_traced |= not problem.fingerprint.lasts  # the method closes over a traced value
     if state is not None:
         arguments.check_state(state, programs.shapes(first_state, x, key, budget))
-        state = programs(resumed, state, budget)
-    else:
-        if not is_traced:
-            programs.compile_ahead(x, key, budget, tol)
-        state = programs(first_state, x, key, budget)
+    elif not is_traced:
+        programs.compile_ahead(x, key, budget, tol)
+    opening: Tree = (first_state, x, key, budget) if state is None else (resumed, state, budget)
     if is_traced:
-        state = programs(loop.to_the_end, state, tol)
-    else:
+        return programs, programs.result(programs(loop.to_the_end, programs(*opening), tol), tol)
+    with reading(problem):  # so that the rows at hand stay so between stretches
+        with resumable(programs, lambda: state):
+            opened = programs(*opening)
         unit = "passes" if is_finite_sum(problem.oracle) else "samples"
-        state = in_stretches(programs, state, tol, progress=progress, unit=unit)
-    return programs, programs.result(state, tol)
+        return programs, in_stretches(programs, opened, tol, progress=progress, unit=unit)

@@ -30,9 +30,9 @@ def split_dense(X: Any, counted: Array | None) -> tuple[Any, Any]:
     rest = narrowed("X", X, floating=True)
     # Two rows rule out nearly all columns, which saves a search of the whole of them.
     ends = X[[0, -1] if counted is None else np.flatnonzero(counted)[[0, -1]]].astype(float)
-    suspects = np.flatnonzero(_shift_of(np, ends.min(axis=0), ends.max(axis=0)))
+    suspects = np.flatnonzero(shift_of(np, ends.min(axis=0), ends.max(axis=0)))
     columns, shift = X[:, suspects].astype(float, copy=False), np.zeros(X.shape[1])
-    shift[suspects] = _shift_of(np, *extent(columns, counted))
+    shift[suspects] = shift_of(np, *extent(columns, counted))
     if not shift.any():
         return rest, None
     rest = rest.copy() if np.may_share_memory(rest, X) else rest
@@ -47,7 +47,7 @@ def split_sparse(
     rows = X if counted is None else X[counted]
     full = np.flatnonzero(np.bincount(rows.indices, minlength=X.shape[1]) == rows.shape[0])
     shift = np.zeros(X.shape[1])
-    shift[full] = _shift_of(np, *extent(rows[:, full].toarray().astype(float), None))
+    shift[full] = shift_of(np, *extent(rows[:, full].toarray().astype(float), None))
     if not shift.any():
         return X, None
     rest = X.astype(float)
@@ -57,10 +57,10 @@ def split_sparse(
 
 @jax.jit
 def _shift_on_device(X: jax.Array, counted: Array | None) -> jax.Array:
-    return jax.lax.stop_gradient(_shift_of(jnp, *extent(X, counted)))
+    return jax.lax.stop_gradient(shift_of(jnp, *extent(X, counted)))
 
 
-def _shift_of(xp: ModuleType, low: Array, high: Array) -> Any:
+def shift_of(xp: ModuleType, low: Array, high: Array) -> Any:
     """The middle of each column that is no wider than it is far. Subtracting that is exact."""
     is_far = xp.maximum(low, -high) / 2 >= high / 2 - low / 2
     return xp.where(is_far, low + (high / 2 - low / 2), 0)

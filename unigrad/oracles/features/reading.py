@@ -9,10 +9,13 @@ import numpy as np
 from unigrad._checks import is_concrete
 from unigrad._tree import Array
 from unigrad.oracles._arrays import is_sparse, narrowed, read, refuse_row
+from unigrad.oracles.disk.opening import opened_features
+from unigrad.oracles.disk.table import OnDisk
 from unigrad.oracles.features import origin, sparse
 from unigrad.oracles.features.dense import Dense
 from unigrad.oracles.features.origin import ScipyMatrix
 from unigrad.oracles.features.protocol import Features
+from unigrad.oracles.features.streamed import Streamed
 
 _SMALL = 2**24  # entries, below which the memory of a dense matrix is no concern
 # The entries for each stored one from which a sparse product is faster, in a small matrix and in
@@ -29,8 +32,8 @@ class Read(NamedTuple):
 
 
 def as_matrix(X: Any) -> Any:
-    """A SciPy matrix or a real array. A traced sparse X has no layout to plan by, so is dense."""
-    if hasattr(X, "tocsr"):
+    """A SciPy matrix, a table or a real array. A traced sparse X has no layout, so is dense."""
+    if hasattr(X, "tocsr") or isinstance(X, OnDisk):
         return X
     if not is_sparse(X):
         return read("X", X)
@@ -44,7 +47,10 @@ def as_matrix(X: Any) -> Any:
 
 
 def read_features(X: Any, counted: np.ndarray | None, *, is_sharded: bool) -> Read:
-    """`X` is a SciPy matrix or a real array. Only the `counted` rows have a say in its shift."""
+    """`X` is from `as_matrix`. Only the `counted` rows have a say in its shift."""
+    if isinstance(X, OnDisk):
+        table, shift = opened_features(X, counted)
+        return Read(Streamed(table), shift)
     if is_sparse(X):
         matrix, dtype = _checked(X)
         matrix, shift = origin.split_sparse(matrix, counted)

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from unigrad import _tree
 from unigrad._control import select, when
 from unigrad._loops import while_loop
-from unigrad._tree import Carry, Tree, nonzero
+from unigrad._tree import Carry, Scalar, Tree, nonzero
+from unigrad.oracles._linear_rows import Batch, LinearRows
 from unigrad.oracles._rows import weigh
 from unigrad.solver.judge.recession import Ray, never_arrives, walk, where_flat
 from unigrad.solver.metric.landscape import Landscape
+from unigrad.solver.sources.disk import LeanSource
 from unigrad.solver.sources.protocol import Point
 from unigrad.solver.sources.rows import LinearSource
 
@@ -24,6 +26,34 @@ _TIE = 256  # roundings of its terms within which a row counts as lying on the b
 
 def recedes(source: LinearSource, landscape: Landscape, point: Point) -> jax.Array:
     """Whether a line from `point` shows that the infimum of F is not attained."""
+    if not isinstance(source, LeanSource):
+        return _direction(source, landscape, point)[0]
+    x, urn = point.params, landscape.metric.urn
+    assert urn is not None
+    summary = source.summary(urn)
+    in_summary = Landscape(summary, landscape.psi, landscape.metric, x)
+    is_found, way = _direction(summary, in_summary, summary.evaluate(x))
+    return when(is_found, lambda: _never_rises(source.rows, x, way), jnp.array(False))
+
+
+def _never_rises(model: LinearRows, x: Tree, way: Tree) -> jax.Array:
+    """Along a line on which some of the rows recede. Each chunk counts as one row."""
+
+    def along(t: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def visit(batch: Batch, factors: Scalar) -> tuple[Tree, Tree]:
+            moves = _moves(model, batch, factors, way)
+            losses = model.losses(model.predict(x, batch[0]) + (t - 1) * moves, batch[1])
+            return (), (jnp.sum(weigh(factors, losses))[None], jnp.max(jnp.abs(moves))[None])
+
+        return model.fold(x, visit)[1]
+
+    here, speeds = along(_tree.scalar(1, x))
+    speed = _tree.scalar(jnp.max(speeds), x)
+    return walk(Ray(lambda t: along(t)[0], here, speed, model.total)).never_rises
+
+
+def _direction(source: LinearSource, landscape: Landscape, point: Point) -> Carry:
+    """Whether there is such a line, and its direction."""
     slopes = point.derivatives
     is_open = source.pack(jax.tree.map(jnp.logical_or, *landscape.psi.flat(point.params)))[0]
     if source.frame is not None:
@@ -32,10 +62,11 @@ def recedes(source: LinearSource, landscape: Landscape, point: Point) -> jax.Arr
     pulls = (jnp.sum(weigh(source.rows.factors, s), axis=0) for s in (slopes, jnp.abs(slopes)))
     net, gross = source.total(tuple(pulls))
     is_possible = jnp.any(is_open) | jnp.any(jnp.abs(net) >= gross / 2)
-    return when(is_possible, lambda: _search(source, landscape, point), jnp.array(False))
+    nothing = jnp.array(False), _tree.wide_zeros(point.params)
+    return when(is_possible, lambda: _search(source, landscape, point), nothing)
 
 
-def _search(source: LinearSource, landscape: Landscape, point: Point) -> jax.Array:
+def _search(source: LinearSource, landscape: Landscape, point: Point) -> Carry:
     """Tries the whole point, then the part of it that moves none of the rows which resist."""
     x = point.params
     model, directions = source.rows, _Directions(source, landscape, x)
@@ -50,7 +81,8 @@ def _search(source: LinearSource, landscape: Landscape, point: Point) -> jax.Arr
 
     def attempt(carry: Carry) -> Carry:
         count, held, _, _ = carry
-        moves = directions.moves(directions.holding(held))
+        way = source.pack(x)[1](directions.holding(held))
+        _, moves = model.fold(x, lambda batch, factors: ((), _moves(model, batch, factors, way)))
         speed = model.total(jnp.max(jnp.abs(moves)), jax.lax.pmax).astype(typical.dtype)
         ray = Ray(lambda t: losses(predictions + (t - 1) * moves), here, speed, model.total)
         walked = walk(ray)
@@ -65,19 +97,19 @@ def _search(source: LinearSource, landscape: Landscape, point: Point) -> jax.Arr
         return (
             count + 1,
             held,
-            never_arrives(ray, walked, True),
+            (never_arrives(ray, walked, True), way),
             (ray.speed > 0) & ~walked.never_rises,
         )
 
     def goes_on(carry: Carry) -> jax.Array:
         return carry[3] & (carry[0] <= _MOST_PROJECTIONS)
 
-    start = 0, jnp.zeros(slopes.shape, bool), jnp.array(False), True
+    start = 0, jnp.zeros(slopes.shape, bool), (jnp.array(False), x), True
     return while_loop(goes_on, attempt, start)[2]
 
 
 class _Directions:
-    """Directions of a linear model's packed parameters, and how they move the predictions."""
+    """Directions of a linear model's packed parameters, that leave some predictions alone."""
 
     def __init__(self, source: LinearSource, landscape: Landscape, x: Tree) -> None:
         self._landscape, self._x = landscape, x
@@ -133,12 +165,12 @@ class _Directions:
         still_open = self._landscape.source.pack(where_flat(self._landscape, self._unpack(v)))[0]
         return select(is_real & still_open, v, zeros)
 
-    def moves(self, v: jax.Array) -> jax.Array:
-        """The change of each prediction along v, without what is only rounding."""
-        model = self._model
-        shift = None if model.shift is None else jnp.abs(model.shift)
-        data = model.features.absolute(), model.targets
-        sizes = dataclasses.replace(model, data=data, shift=shift)
-        moves, terms = self._times(v), sizes.predictions(self._unpack(jnp.abs(v)))
-        is_real = jnp.abs(moves) > _TIE * jnp.finfo(v.dtype).eps * terms
-        return weigh(model.factors > 0, jnp.where(is_real, moves, 0))
+
+def _moves(model: LinearRows, batch: Batch, factors: Scalar, way: Tree) -> jax.Array:
+    """The change of these rows' predictions along `way`, without what is only rounding."""
+    model = model.without_base()
+    sizes = dataclasses.replace(model, shift=None if model.shift is None else jnp.abs(model.shift))
+    moves = model.predict(way, batch[0])
+    terms = sizes.predict(jax.tree.map(jnp.abs, way), batch[0].absolute())
+    is_real = jnp.abs(moves) > _TIE * jnp.finfo(_tree.wide_dtype(way)).eps * terms
+    return weigh(factors > 0, jnp.where(is_real, moves, 0))

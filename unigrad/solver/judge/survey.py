@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from unigrad import _tree
 from unigrad._control import when
 from unigrad._tree import Scalar, Tree, nonzero
-from unigrad.oracles._linear_rows import LinearRows
+from unigrad.oracles._linear_rows import Batch, LinearRows
+from unigrad.oracles._losses import batch_length
 from unigrad.oracles._row_oracle import rows_of
 from unigrad.oracles._rows import Rows, weigh
 from unigrad.oracles.protocol import Oracle
@@ -87,7 +88,8 @@ def _remote_rows(rows: Rows, x: Tree, part: Callable[[Tree], Tree]) -> Scalar:
         return jnp.inf
     # Measured from a row that counts, a constant column has a variance of exactly zero.
     row = 0 if rows.weights is None else jnp.argmax(rows.weights)
-    first = rows.total([leaf[row] for leaf in _numbers(part(rows.data), x)], jax.lax.pmax)
+    first = [leaf[0] for leaf in _numbers(part(rows.take(jnp.reshape(row, 1))), x)]
+    first = rows.total(first, jax.lax.pmax)
 
     def visit(batch: Tree, factors: Scalar) -> tuple[Tree, None]:
         moved = [leaf - at for leaf, at in zip(_numbers(part(batch), x), first, strict=True)]
@@ -106,17 +108,21 @@ def _remote_arrays(oracle: Oracle, x: Tree) -> jax.Array:
 def _may_recede(model: LinearRows, x: Tree, is_open: Tree, frame: Frame | None) -> jax.Array:
     """It takes rows whose loss never rises on one side; all of them, for the intercept alone."""
     is_open = jnp.any(model.pack(is_open)[0], axis=1)
-    shape = model.new_table(x).shape
-    if shape[1:] not in ((), (1,)):
+    outputs = model.output_shape(x)
+    if outputs not in ((), (1,)):
         return jnp.any(is_open)
 
-    def has_open_rows() -> jax.Array:
+    def rising(batch: Batch, factors: Scalar) -> tuple[jax.Array, None]:
         places = jnp.array([0, -_NEAR, _NEAR, -_FAR, _FAR], _tree.wide_dtype(x))
-        losses = jax.lax.map(lambda z: model.losses(jnp.full(shape, z), model.targets), places)
+        shape = (batch_length(batch[1]), *outputs)
+        losses = jax.lax.map(lambda z: model.losses(jnp.full(shape, z), batch[1]), places)
         # A loss that overflows far out may have been falling.
         rises = (losses[1:] > losses[0]) & jnp.isfinite(losses[1:])
         rises = rises[:2] | rises[2:]
-        shares = model.total(jnp.sum(model.factors * jnp.stack([rises, ~rises]), axis=-1))
+        return jnp.sum(factors * jnp.stack([rises, ~rises]), axis=-1), None
+
+    def has_open_rows() -> jax.Array:
+        shares = model.fold(x, rising)[0]
         has_others = jnp.any(is_open if frame is None else is_open & (frame.lift == 0))
         return jnp.where(has_others, jnp.any(shares[1] > 0), jnp.any(shares[0] == 0))
 

@@ -32,7 +32,7 @@ DENSE_DAMPING, DIAGONAL_DAMPING = 32, 500
 _ROWS_A_DIRECTION, _FEWEST_DIRECTIONS = 100, 32  # that the rows can resolve in a diagonal metric
 # A row's chances of being drawn: by its part in the curvature, which is where the noise is; by its
 # leverage alone, since a flat row may soon bend; and evenly, so that none is left out.
-BY_CURVATURE, BY_LEVERAGE, _EVENLY = 1, 1 / 2, 1 / 4
+BY_CURVATURE, BY_LEVERAGE, EVENLY = 1, 1 / 2, 1 / 4
 
 
 def linear_form(source: LinearSource, psi: Psi, x: Tree) -> Form:
@@ -110,7 +110,7 @@ class LinearGauge:
             return jnp.nan_to_num(parts / jnp.sum(parts), nan=0)
 
         chances = BY_CURVATURE * shares(bends * leverage) + BY_LEVERAGE * shares(leverage)
-        chances += _EVENLY * model.factors * model.shards
+        chances += EVENLY * model.factors * model.shards
         return model.urn(salt, once_a_batch(chances, self._sampling.batch_size / model.shards))
 
     def _diagonal(self, x: Tree, bends: jax.Array) -> jax.Array:

@@ -88,7 +88,7 @@ class ProductGauge:
     def _from_slopes(self, x: Tree, stream: jax.Array, remoteness: jax.Array) -> _Slopes:
         """From the gradients of groups of rows."""
         source, groups = self._source, self._groups
-        batches = source.batches(stream, self._group)
+        batches = source.batches(stream, self._group, steps=groups)
 
         def one(k: jax.Array) -> tuple[jax.Array, jax.Array]:
             sample = batches(k)

@@ -7,6 +7,7 @@ from unigrad._tree import Scalar, Tree
 from unigrad._xla import product, quick_sum, take_rows, transposed_product
 from unigrad.oracles._linear_rows import LinearRows
 from unigrad.oracles._rows import weigh
+from unigrad.oracles.disk.windows import WINDOW
 from unigrad.oracles.features.protocol import Features
 
 _WORTH_A_COPY = 1 / 8  # the share of a pass, below which the columns are gathered once
@@ -24,9 +25,9 @@ class Columns:
         self._packed, self._unpack = model.pack(x)
         self.count = len(self._packed if chosen is None else chosen)
         share = model.local_size * self.count / model.features.product_work()
-        self._block = (
-            self.dense(model.features) if chosen is not None and share < _WORTH_A_COPY else None
-        )
+        has_room = not model.tables or model.local_size * self.count <= WINDOW
+        is_gathered = chosen is not None and share < _WORTH_A_COPY and has_room
+        self._block = self.dense(model.features) if is_gathered else None
         self.share = 1 if self._block is None else share
 
     def of(self, packed: jax.Array) -> jax.Array:

@@ -1,14 +1,17 @@
 """The best linear model with an intercept alone: where a solve starts, and what it must beat."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
+from unigrad._control import when
 from unigrad._loops import while_loop
-from unigrad._tree import Carry, Tree, nonzero
+from unigrad._tree import Carry, Scalar, Tree, nonzero
 from unigrad.oracles import _targets
+from unigrad.oracles._chunks import in_chunks, part
 from unigrad.oracles._linear_rows import LinearRows
 from unigrad.oracles._rows import weigh
 from unigrad.solver.metric.gauge import second_derivative
@@ -25,24 +28,23 @@ def baseline(model: LinearRows, origin: Tree, passes: jax.Array) -> tuple[jax.Ar
 
     It takes Newton steps, whose lengths it settles by the loss's values.
     """
-    targets, dtype = model.targets, _tree.wide_dtype(origin)
-    offsets = model.predictions(origin)
-
-    def mean(rows: jax.Array) -> jax.Array:
-        return model.total(jnp.sum(weigh(model.factors, rows.astype(dtype)), axis=0))
+    dtype, outputs = _tree.wide_dtype(origin), model.output_shape(origin)
+    mean = _means(model, origin)
 
     def value(base: jax.Array) -> jax.Array:
-        loss = mean(model.losses(offsets + base, targets))
+        loss = mean(lambda offsets, targets: model.losses(offsets + base, targets))
         return jnp.where(jnp.isnan(loss), jnp.inf, loss)
 
-    def slopes(predictions: jax.Array) -> jax.Array:
-        return model.losses_and_derivatives(predictions, targets)[1]
+    def slopes_and_bends(z: jax.Array, targets: Tree) -> Carry:
+        # With several outputs this is each one's own curvature, unless they share it.
+        slopes, bends = second_derivative(
+            lambda z: model.losses_and_derivatives(z, targets)[1], z, jnp.ones_like(z)
+        )
+        return slopes, bends, slopes**2
 
     def newton_step(carry: Carry) -> Carry:
         base, lowest, spent, _ = carry
-        # With several outputs this is each one's own curvature, unless they share it.
-        rows, bends = second_derivative(slopes, offsets + base, jnp.ones_like(offsets + base))
-        slope, bend, squares = mean(rows), mean(bends), mean(rows**2)
+        slope, bend, squares = mean(lambda offsets, y: slopes_and_bends(offsets + base, y))
         has_bend = bend > _LEAST_BEND * squares / nonzero(2 * jnp.abs(lowest))
         step = -slope / jnp.where(has_bend, bend, jnp.sum(squares) / nonzero(2 * jnp.abs(lowest)))
         far = jnp.any(slope**2 > _CLOSE**2 * squares)
@@ -55,13 +57,13 @@ def baseline(model: LinearRows, origin: Tree, passes: jax.Array) -> tuple[jax.Ar
         )
 
     # The usual links have one of these for their answer, however large the targets are.
-    (y, offset), zero = _targets.parts(targets), jnp.zeros(offsets.shape[1:], dtype)
-    levels = [zero]
-    for typical in (mean(leaf) for leaf in jax.tree.leaves(y) if leaf.shape == offsets.shape):
+    zero = jnp.zeros(outputs, dtype)
+    levels, (y, offset) = [zero], mean(lambda _, targets: _targets.parts(targets))
+    for typical in (leaf for leaf in jax.tree.leaves(y) if leaf.shape == outputs):
         levels += [typical, jnp.log(nonzero(jnp.abs(typical)))]
     guesses = jnp.stack(levels)
     if offset is not None:
-        guesses = jnp.concat([zero[None], guesses - mean(jnp.asarray(offset))])
+        guesses = jnp.concat([zero[None], guesses - offset])
     values = jax.lax.map(value, guesses)
     start = guesses[jnp.argmin(values)], jnp.min(values), jnp.zeros_like(passes), jnp.array(True)
     plunged = start[1] - _LONGEST / 2 * jnp.abs(start[1])
@@ -69,6 +71,30 @@ def baseline(model: LinearRows, origin: Tree, passes: jax.Array) -> tuple[jax.Ar
         lambda c: c[3] & (c[2] + 1 <= passes) & ~(c[1] < plunged), newton_step, start
     )
     return base, spent
+
+
+def _means(model: LinearRows, origin: Tree) -> Callable[[Callable[[jax.Array, Tree], Tree]], Tree]:
+    """From `fn(predictions of the origin, targets)` to the means of its results over the rows."""
+    dtype, outputs = _tree.wide_dtype(origin), model.output_shape(origin)
+
+    def summed(results: Tree, factors: Scalar) -> Tree:
+        return jax.tree.map(lambda rows: jnp.sum(weigh(factors, rows.astype(dtype)), 0), results)
+
+    if not model.tables:
+        offsets = model.predictions(origin)
+        return lambda fn: model.total(summed(fn(offsets, model.targets), model.factors))
+
+    def chunk(fn: Callable[..., Tree], start: jax.Array | int, length: int) -> Carry:
+        """There is no room for all the predictions, and those of zero need no reading."""
+        offsets = when(
+            _tree.max_abs(origin) > 0,
+            lambda: model.predict(origin, model.features.slice(start, length)),
+            jnp.zeros((length, *outputs), dtype),
+        )
+        targets, factors = part((model.targets, model.factors), start, length)
+        return summed(fn(offsets, targets), factors), None
+
+    return lambda fn: in_chunks(model.size, model.chunk_rows(origin), partial(chunk, fn))[0]
 
 
 def _best_length(

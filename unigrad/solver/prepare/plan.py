@@ -10,15 +10,18 @@ from unigrad.solver.judge import duality
 from unigrad.solver.metric.gauge import Form, Gauge, NoGauge
 from unigrad.solver.metric.linear import LinearGauge, linear_form
 from unigrad.solver.metric.products import ProductGauge, form_for_products
+from unigrad.solver.metric.summary import SummaryGauge
 from unigrad.solver.prepare.capture import Problem
 from unigrad.solver.prepare.centring import may_centre
 from unigrad.solver.prepare.choice import by_newton_steps
 from unigrad.solver.solve import Solve
 from unigrad.solver.sources.choice import as_one_row, source_of
+from unigrad.solver.sources.disk import LeanSource, is_too_long
 from unigrad.solver.sources.frame import Frame
 from unigrad.solver.sources.rows import LinearSource
 from unigrad.solver.state import SolverState
 from unigrad.solver.strategies.epochs import Epochs
+from unigrad.solver.strategies.multipliers import Multipliers
 from unigrad.solver.strategies.newton_steps import NewtonSteps
 from unigrad.solver.strategies.own_method import OwnMethod
 from unigrad.solver.strategies.protocol import Strategy
@@ -35,6 +38,7 @@ class Plan:
         has_frame: Whether the state has one. It does for all data that might need one.
         centres: Whether that frame can differ from the user's.
         is_one_row: Whether f is only ever evaluated whole.
+        is_lean: Whether nothing is kept for each row of a linear model.
         has_zeros: Whether ψ has kinks or edges, on which a solution may lie exactly.
     """
 
@@ -43,6 +47,7 @@ class Plan:
     has_frame: bool
     centres: bool
     is_one_row: bool
+    is_lean: bool
     has_zeros: bool
 
     @property
@@ -68,6 +73,9 @@ class Plan:
         gauge: Gauge
         if (sampling := self.strategy.sampling) is None:
             gauge = NoGauge(source)
+        elif isinstance(source, LinearSource) and self.is_lean:
+            source = LeanSource.of(source)
+            gauge = SummaryGauge(source, psi, self.form, sampling)
         elif isinstance(source, LinearSource):
             gauge = LinearGauge(source, psi, self.form, sampling)
         else:
@@ -106,9 +114,14 @@ def _choose(problem: Problem, x: Tree, key: jax.Array) -> Plan:
         strategy = OwnMethod(Updates.planned(source, method, x, problem.batch_size))
     elif isinstance(source, LinearSource) and problem.batch_size is None:
         strategy = by_newton_steps(source.rows, psi, x, form)
+    # Newton steps keep much for each row. Epochs can do without, but not where there are kinks.
+    if isinstance(source, LinearSource) and form.dense and is_too_long(source.rows, x):
+        strategy = None if isinstance(strategy, NewtonSteps) else strategy
+        source = source if isinstance(strategy, Multipliers) else LeanSource.of(source)
     if strategy is None:
         strategy = Epochs.planned(source, form, problem.batch_size)
-    return Plan(strategy, form, has_frame, centres, is_one_row, has_zeros)
+    is_lean = isinstance(source, LeanSource)
+    return Plan(strategy, form, has_frame, centres, is_one_row, is_lean, has_zeros)
 
 
 def _method(problem: Problem, is_exact: bool) -> Method | None:

@@ -2,12 +2,14 @@
 
 import contextlib
 import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 from unigrad._tree import Array
+from unigrad.solver.result import Result
 from unigrad.solver.run import loop
 from unigrad.solver.run.blas import one_blas_thread
 from unigrad.solver.run.programs import Programs
@@ -20,12 +22,17 @@ _QUICK_ENTRIES = 2**23  # of data, that rounds go through in much less than a st
 
 def in_stretches(
     programs: Programs, state: SolverState, tol: Array, *, progress: bool, unit: str
-) -> SolverState:
+) -> Result:
     """Runs the solve to its end, for a fraction of a second at a time."""
+
+    def so_far() -> SolverState:
+        return programs.result(state._replace(budget=state.passes), tol).state
+
     rounds, more = max(_FIRST_ROUNDS, min(_QUICK_ENTRIES // programs.entries, _MOST_GROWTH)), True
+    rounds = 1 if programs.reads_a_disk else rounds
     blas = one_blas_thread() if programs.plan.takes_newton_steps else contextlib.nullcontext()
-    with blas, _bar(state, unit) if progress else contextlib.nullcontext() as bar:
-        try:
+    with resumable(programs, so_far):
+        with blas, _bar(state, unit) if progress else contextlib.nullcontext() as bar:
             while more:
                 start = time.perf_counter()
                 following, flags = programs(loop.stretch, state, tol, np.int32(rounds))
@@ -40,13 +47,19 @@ def in_stretches(
                 if jax.process_count() == 1:  # processes must agree, so none may go by its clock
                     pace = min(_STRETCH_SECONDS / seconds, _MOST_GROWTH)
                     rounds = min(max(int(rounds * pace), 1), 2**30)
-        except KeyboardInterrupt as interrupt:
-            vars(interrupt)["state"] = programs.result(
-                state._replace(budget=state.passes), tol
-            ).state
-            interrupt.add_note("To go on, pass this exception's `state` to minimize.")
-            raise
-    return state
+        return programs.result(state, tol)
+
+
+@contextlib.contextmanager
+def resumable(programs: Programs, state: Callable[[], SolverState | None]) -> Iterator[None]:
+    """An interrupt, or a read that fails, gets the `state()` to go on from."""
+    try:
+        yield
+    except (KeyboardInterrupt, OSError, ValueError) as stop:
+        if isinstance(stop, KeyboardInterrupt) or programs.reads_a_disk:
+            vars(stop)["state"] = state()
+            stop.add_note("To go on, pass this exception's `state` to minimize.")
+        raise
 
 
 def _bar(state: SolverState, unit: str) -> Any:

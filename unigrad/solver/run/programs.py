@@ -9,9 +9,10 @@ import jax
 import numpy as np
 
 from unigrad._capture.cache import Cache, Program, outline
-from unigrad._compiler import Options, options_for
+from unigrad._compiler import Options, options_for, sizes
 from unigrad._control import is_tracing
 from unigrad._tree import Array, Tree
+from unigrad.oracles.disk.stored import reading, tables
 from unigrad.solver.derivative.rule import attached
 from unigrad.solver.prepare.capture import Problem
 from unigrad.solver.prepare.plan import Plan, make_plan
@@ -60,7 +61,8 @@ class Programs:
         self._problem, lasts = problem, problem.fingerprint.lasts
         self._shared = _PROBLEMS.get(outline((problem, x)), make) if lasts else make()
         self.plan = self._shared.plan
-        self.entries = sum(np.size(leaf) for leaf in jax.tree.leaves((problem, x)))
+        self.entries = sum(sizes((problem, x)))
+        self.reads_a_disk = bool(tables(problem))
         self._compiling: dict[Part, Future[jax.stages.Compiled]] = {}
 
     def _program(self, part: Part, options: Options) -> Program:
@@ -77,7 +79,8 @@ class Programs:
         # JAX refuses compiler options inside another transformation.
         is_traced = is_tracing((self._problem, args)) or not self._problem.fingerprint.lasts
         options = () if is_traced else self._shared.options
-        return self._program(part, options)((self._problem,), *args)
+        with reading(self._problem) as awaited:
+            return awaited(self._program(part, options)((self._problem,), *args))
 
     def shapes(self, part: Part, *args: Tree) -> Tree:
         """Those of the result."""

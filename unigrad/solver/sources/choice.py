@@ -8,6 +8,7 @@ from unigrad._tree import Tree
 from unigrad.oracles._linear_rows import LinearRows
 from unigrad.oracles._row_oracle import rows_of
 from unigrad.oracles.protocol import FiniteOracle, Oracle, is_finite_sum
+from unigrad.solver.sources.disk import DiskSource
 from unigrad.solver.sources.frame import Frame
 from unigrad.solver.sources.plain import Plain, Stream
 from unigrad.solver.sources.protocol import Source
@@ -19,7 +20,8 @@ def source_of(oracle: Oracle, key: jax.Array, x: Tree, frame: Frame | None = Non
         return Stream(cast(FiniteOracle, oracle), key, 1)  # it asks for none of the missing parts
     rows = rows_of(oracle)
     if isinstance(rows, LinearRows):
-        return LinearSource(oracle, key, rows if frame is None else frame.applied(rows, x), frame)
+        kind = DiskSource if rows.tables else LinearSource
+        return kind(oracle, key, rows if frame is None else frame.applied(rows, x), frame)
     return Plain(oracle, key, oracle.size) if rows is None else RowSource(oracle, key, rows)
 
 

@@ -26,6 +26,7 @@ class Plain:
 
     def __init__(self, oracle: FiniteOracle, key: jax.Array, size: int) -> None:
         self.oracle, self.key, self.size = oracle, key, size
+        self.pool = size
 
     def value(self, x: Tree) -> jax.Array:
         return _tree.scalar(self.oracle.full_value(x), x)
@@ -51,11 +52,16 @@ class Plain:
     def salt(self, stream: Number) -> jax.Array:
         return scramble(stream, scramble(self.key[0], self.key[-1]))
 
-    def batches(self, stream: Number, count: int, urn: Draw | None = None) -> Batches:
+    def batches(
+        self, stream: Number, count: int, urn: Draw | None = None, steps: int = 1
+    ) -> Batches:
         if self.exact and count >= self.size:
             return lambda _: None
         key = jax.random.fold_in(self.key, stream)
         return lambda k: self.oracle.sample(jax.random.fold_in(key, k), count)
+
+    def sample(self, key: jax.Array, update: Number, count: int) -> Sample:
+        return self.oracle.sample(key, count)
 
     def sample_value(self, x: Tree, sample: Sample) -> jax.Array:
         return self.value(x) if sample is None else _tree.scalar(self.oracle.value(x, sample), x)

@@ -30,6 +30,7 @@ class Source(Protocol):
 
     Attributes:
         size: The rows; 1 if they cannot be sampled, or have no end.
+        pool: The rows that an epoch can draw from.
         exact: Whether a pass sees the whole of f.
         pass_cost: That of `evaluate`.
         corrected_cost: The gradients evaluated for each row of an SVRG step.
@@ -40,6 +41,7 @@ class Source(Protocol):
 
     key: jax.Array
     size: int
+    pool: int
     exact: bool
     pass_cost: int
     corrected_cost: int
@@ -79,8 +81,13 @@ class Source(Protocol):
     def salt(self, stream: Number) -> jax.Array:
         """A random word for each stream."""
 
-    def batches(self, stream: Number, count: int, urn: Draw | None = None) -> Batches:
-        """Those of a numbered stream, drawn from `urn` if there is one."""
+    def batches(
+        self, stream: Number, count: int, urn: Draw | None = None, steps: int = 1
+    ) -> Batches:
+        """The first `steps` of a numbered stream, drawn from `urn` if there is one."""
+
+    def sample(self, key: jax.Array, update: Number, count: int) -> Sample:
+        """For the `update` with this number of a user's method: one that `oracle` could draw."""
 
     def sample_value(self, x: Tree, sample: Sample) -> jax.Array:
         """The mean loss on a batch."""

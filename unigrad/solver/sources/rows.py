@@ -13,10 +13,13 @@ from unigrad.oracles._losses import TracedLoss
 from unigrad.oracles._row_oracle import with_rows
 from unigrad.oracles._rows import Reduce, Rows, weigh
 from unigrad.oracles._sampling import Draw
-from unigrad.oracles.protocol import FiniteOracle
+from unigrad.oracles.disk.windows import Places, in_windows
+from unigrad.oracles.protocol import FiniteOracle, Sample
 from unigrad.solver.sources.frame import Frame
 from unigrad.solver.sources.plain import Plain
 from unigrad.solver.sources.protocol import Batches, Gradients, Number, Point
+
+_ENDLESS = 2**31  # steps
 
 
 class RowSource(Plain):
@@ -48,10 +51,21 @@ class RowSource(Plain):
         shards = self.rows.shards
         return min(-(-count // shards) * shards, self.size)
 
-    def batches(self, stream: Number, count: int, urn: Draw | None = None) -> Batches:
+    def batches(
+        self, stream: Number, count: int, urn: Draw | None = None, steps: int = 1
+    ) -> Batches:
         if self.rows_drawn(count) == self.size:
             return lambda _: None
-        return self.rows.draws(self.salt(stream), count, urn)
+        return self.rows.draws(self.salt(stream), count, urn, steps)
+
+    def sample(self, key: jax.Array, update: Number, count: int) -> Sample:
+        if not self.rows.tables:
+            return super().sample(key, update, count)
+
+        def among(_: jax.Array, size: int) -> Places:
+            return lambda _: jax.random.randint(key, (count,), 0, size, jnp.int32)
+
+        return in_windows(self.rows.tables, self.salt(0), self.size, count, _ENDLESS, among)(update)
 
 
 class LinearSource(RowSource):

@@ -128,11 +128,10 @@ class OwnMethod:
 
         def update(carry: Carry) -> Carry:
             run, pace, spent, _ = carry
-            key = jax.random.fold_in(jax.random.fold_in(state.key, run.updates[1]), run.updates[0])
             most = jnp.minimum((room - passes(spent)) * source.size, MOST_SAMPLES)
             handoff = Handoff(solve.psi, most.astype(jnp.int32))
             step, opt_state, cost = self.updates.update(
-                source, method, run.params, run.opt_state, key, handoff
+                source, method, run.params, run.opt_state, run.updates, handoff
             )
             params = optax.apply_updates(run.params, step)
             finite = _tree.all_finite(params)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from unigrad import _tree, states
+from unigrad import _counters, _tree, states
 from unigrad._contract import MOST_SAMPLES, Handoff
 from unigrad._derivatives import moving_like
 from unigrad._needs import HasNeeds, Needs, Remembers
@@ -51,16 +51,17 @@ class Updates:
         method: Method,
         x: Tree,
         opt_state: Tree,
-        key: jax.Array,
+        updates: jax.Array,
         handoff: Handoff,
     ) -> tuple[Tree, Tree, jax.Array]:
-        """The step, the next state, and the examples evaluated for it."""
+        """The step after a tally of `updates`, the next state, and the examples evaluated."""
         oracle, draws = source.oracle, self.needs.own_draws
         is_whole = source.exact and self.batch_size == source.size
         if is_whole and isinstance(source, RowSource):
             sample, seen = jnp.arange(source.size), None
         else:
-            sample = oracle.sample(key, self.batch_size)
+            key = jax.random.fold_in(jax.random.fold_in(source.key, updates[1]), updates[0])
+            sample = source.sample(key, updates[0], self.batch_size)
             seen = None if is_whole and not self.needs.the_sample else sample
 
         # Optax's line searches refuse keywords that this function does not name.
@@ -86,7 +87,7 @@ class Updates:
     def rehearse(self, source: Source, method: Method, psi: Psi, x: Tree) -> tuple[Tree, list[Psi]]:
         """The first update; and the method's own ψ, if it can take over `psi`."""
         handoff, first = Handoff(psi, jnp.int32(MOST_SAMPLES)), first_state(source, method, x)
-        outcome = first, self.update(source, method, x, first, source.key, handoff)
+        outcome = first, self.update(source, method, x, first, _counters.new_tally(), handoff)
         return outcome, _own_proxes(handoff, first)
 
 

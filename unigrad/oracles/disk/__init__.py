@@ -1,0 +1,1 @@
+"""Tables that stay on disk, and how compiled programs read them."""

@@ -1,0 +1,82 @@
+"""`on_disk`: a table that is read as it is needed."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from unigrad.oracles.disk import holes
+from unigrad.oracles.disk.memmaps import mapped_file
+
+
+class OnDisk:
+    """A table whose every read gives the rows that were asked for, or an error that names them.
+
+    Attributes:
+        chunk_rows: The rows that it stores together, and reads together whatever is asked.
+    """
+
+    def __init__(self, table: Any) -> None:
+        self.table, self.dtype = table, np.dtype(table.dtype)
+        self.shape = tuple(map(int, table.shape))
+        first = (getattr(table, "chunks", None) or (1,))[0]
+        self.chunk_rows = int(first) if isinstance(first, int | np.integer) else 1
+        self._file = mapped_file(table)
+
+    def __repr__(self) -> str:
+        return f"on_disk({type(self.table).__name__} of {self.dtype}{list(self.shape)})"
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return OnDisk, (self.table,)
+
+    def read(self, name: str, start: int, stop: int) -> np.ndarray:
+        try:
+            rows = self.table[start:stop]
+            if np.ma.is_masked(rows):
+                raise OSError("some entries are masked")
+            rows = np.asarray(rows) if self._file is None else self._file.read(rows)
+            if rows.shape != (wanted := (stop - start, *self.shape[1:])):
+                raise OSError(f"they came with shape {rows.shape}, not {wanted}")
+            holes.refuse(self.table, rows, start)
+        except Exception as error:  # each library has its own
+            raise OSError(
+                f"Rows {start} to {stop - 1} of `{name}` could not be read: {error}. Mend the file."
+            ) from error
+        return rows
+
+
+def on_disk(table: Any) -> OnDisk:
+    """Marks the `X` of a `LinearModel`, or a leaf of a `FiniteSum`'s data, to be read as needed.
+
+    The table is read in long slices, the next while this one is used, and is never held whole.
+    It must stay open, and unchanged, for as long as the problem is in use. See docs/large-data.md.
+
+    Args:
+        table: Anything with `shape` and `dtype` that gives `table[start:stop]`, such as a NumPy
+            memmap, an HDF5 data set or a Zarr array.
+
+    Example:
+        >>> import numpy as np, optax, tempfile, unigrad as ug
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     np.save(f"{folder}/X.npy", np.eye(2))
+        ...     X = ug.on_disk(np.load(f"{folder}/X.npy", mmap_mode="r"))
+        ...     result = ug.minimize(ug.LinearModel(optax.l2_loss, X, [3.0, 1.0]), np.zeros(2))
+        >>> print(result.params.round(2))
+        [3. 1.]
+    """
+    if isinstance(table, OnDisk):
+        return table
+    if not all(hasattr(table, name) for name in ("shape", "dtype", "__getitem__")):
+        raise TypeError(
+            f"`table` must have `shape` and `dtype` and give table[start:stop], but it is a "
+            f"{type(table).__name__}. Open the file first, as with np.load(path, mmap_mode='r'), "
+            "h5py.File(path)[name] or zarr.open_array(path)."
+        )
+    if hasattr(table, "tocsr") or hasattr(table, "nse"):
+        raise TypeError("`table` is sparse, and in memory. Pass it without on_disk.")
+    dtype = np.dtype(table.dtype)
+    if dtype.kind not in "biu" and not jnp.issubdtype(dtype, jnp.floating):
+        raise TypeError(f"`table` has dtype {dtype}. Store it as real numbers, all of one type.")
+    if not table.shape or not 0 < table.shape[0] < 2**31:
+        raise ValueError(f"`table` has shape {table.shape}. Give it from 1 to 2**31 - 1 rows.")
+    return OnDisk(table)
