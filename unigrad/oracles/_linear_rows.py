@@ -6,12 +6,14 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 from unigrad import _tree
+from unigrad._control import when
 from unigrad._tree import Array, Scalar, Tree
 from unigrad._xla import opaque_ones, outliving, product, quick_sum, take_rows
 from unigrad.oracles import _targets
-from unigrad.oracles._chunks import part
+from unigrad.oracles._chunks import in_chunks, part
 from unigrad.oracles._losses import TracedLoss, batch_length
 from unigrad.oracles._row_oracle import rows_of
 from unigrad.oracles._rows import Rows, weigh
@@ -32,11 +34,13 @@ class LinearRows(Rows):
         shift: Added to the features, so that columns far from zero keep their digits.
         base: Added to the predictions last, so that the rest stay small.
         shift_is_due: Whether the features were traced, and have yet to be searched for a shift.
+        known_moments: `moments`, once they have been worked out.
     """
 
     shift: Array | None
     base: jax.Array | None
     shift_is_due: bool = dataclasses.field(metadata={"static": True})
+    known_moments: tuple[jax.Array, jax.Array] | None = None
 
     @property
     def features(self) -> Features:
@@ -125,6 +129,22 @@ class LinearRows(Rows):
         """For all the rows of this device."""
         return self.fold(params, lambda batch, _: ((), self.predict(params, batch[0])))[1]
 
+    def mean_on_disk(self, params: Tree, fn: Callable[[jax.Array, Tree], Tree]) -> Tree:
+        """That of `fn(predictions, targets)` over the rows. A kernel of zeros reads no features."""
+        has_kernel, width = _tree.max_abs(self.split(params)[0]) > 0, self.features.shape[1]
+        level = self.predict(params, Dense(jnp.zeros((1, width), self.features.dtype)))
+
+        def chunk(start: jax.Array | int, length: int) -> tuple[Tree, None]:
+            predictions = when(
+                has_kernel,
+                lambda: self.predict(params, self.features.slice(start, length)),
+                jnp.repeat(level, length, axis=0),
+            )
+            targets, factors = part((self.targets, self.factors), start, length)
+            return weighted_sums(factors, fn(predictions, targets), _tree.wide_dtype(params)), None
+
+        return in_chunks(self.size, self.chunk_rows(params), chunk)[0]
+
     def losses(self, predictions: jax.Array, targets: Tree) -> jax.Array:
         batch = predictions, targets
         return self.loss.traced(None, batch).rows(None, batch)
@@ -165,7 +185,6 @@ class LinearRows(Rows):
         """The diagonal of Xᵀ·diag(weights)·X, with the bias as a last column of ones."""
 
         def visit(batch: Batch, weights: jax.Array) -> tuple[jax.Array, None]:
-            weights = jnp.broadcast_to(weights, batch_length(batch[1]))
             squares = batch[0].column_squares(self.shift, weights)
             return jnp.append(squares, jnp.sum(weights)) if self.has_bias(params) else squares, None
 
@@ -181,6 +200,8 @@ class LinearRows(Rows):
 
     def moments(self, params: Tree) -> tuple[jax.Array, jax.Array]:
         """The mean and the mean square of each column, without its shift."""
+        if self.known_moments is not None:
+            return self.known_moments
         dtype = _tree.wide_dtype(params)
 
         def visit(batch: Batch, factors: Scalar) -> tuple[Tree, None]:
@@ -223,6 +244,10 @@ class LinearRows(Rows):
 
     def slice(self, start: jax.Array | int, length: int) -> Batch:
         return self.features.slice(start, length), part(self.targets, start, length)
+
+
+def weighted_sums(factors: Scalar, by_row: Tree, dtype: DTypeLike) -> Tree:
+    return jax.tree.map(lambda rows: jnp.sum(weigh(factors, rows.astype(dtype)), axis=0), by_row)
 
 
 def _over_rows(entries: jax.Array) -> jax.Array:

@@ -18,8 +18,9 @@ from unigrad.oracles._losses import Loss, TracedLoss
 from unigrad.oracles._sampling import Draw, resampled, scramble, stratified
 from unigrad.oracles._sharding import Layout
 from unigrad.oracles.disk import stored
+from unigrad.oracles.disk.reader import slab_rows
 from unigrad.oracles.disk.stored import Stored, is_stored
-from unigrad.oracles.disk.windows import in_windows, slab_rows
+from unigrad.oracles.disk.windows import in_windows, row_width
 
 T = TypeVar("T")
 Reduce = Callable[[Tree, tuple[str, ...]], Tree]  # over devices, as `jax.lax.psum` is
@@ -212,7 +213,7 @@ class Rows(abc.ABC):
             return in_chunks(rows, length, lambda *at: visit(*part(both, *at)))
 
         if self.tables:
-            rows = max(slab_rows(self.tables) // length, 1) * length
+            rows = max(slab_rows(row_width(self.tables)) // length, 1) * length
             sums, kept = in_chunks(self.local_size, rows, forgetting(slab))
         else:
             sums, kept = in_chunks(self.local_size, length, chunk)

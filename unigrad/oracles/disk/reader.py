@@ -17,6 +17,11 @@ _GAP = 2**14  # entries between two rows, which are read sooner than start anoth
 _WORKER = ThreadPoolExecutor(1, "unigrad-reader")
 
 
+def slab_rows(width: int) -> int:
+    """Those that a pass reads at a time. A power of two is made of whole chunks and runs."""
+    return 2 ** round(math.log2(max(CHUNK / max(width, 1), 1)))
+
+
 class _Held(NamedTuple):
     """Sorted row numbers, and their rows."""
 
@@ -37,7 +42,7 @@ class Reader:
         self.lock, self.users = threading.Lock(), 0
         self.failure: BaseException | None = None
         width, chunk = max(math.prod(table.shape[1:]), 1), table.chunk_rows
-        self._slab_rows = max(CHUNK // width // chunk, 1) * chunk
+        self._slab_rows = max(slab_rows(width) // chunk, 1) * chunk
         self._gap = max(_GAP // width, chunk)
         self.forget()
 

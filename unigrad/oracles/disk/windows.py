@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from unigrad._control import when
 from unigrad.oracles._sampling import scramble
 from unigrad.oracles.disk.stored import Stored
-from unigrad.oracles.features.dense import CHUNK
 
 WINDOW = 2**23  # entries; this one and the next are in memory
 _FEWEST_ROWS, _MOST_ROWS = 2**8, 2**17
@@ -24,15 +23,10 @@ Places = Callable[[jax.Array | int], jax.Array]  # of the batch with some number
 
 
 def window_rows(tables: list[Stored]) -> int:
-    return min(max(WINDOW // _width(tables), _FEWEST_ROWS), _MOST_ROWS) // _TEETH * _TEETH
+    return min(max(WINDOW // row_width(tables), _FEWEST_ROWS), _MOST_ROWS) // _TEETH * _TEETH
 
 
-def slab_rows(tables: list[Stored]) -> int:
-    """Those that a pass reads at a time."""
-    return CHUNK // _width(tables)
-
-
-def _width(tables: list[Stored]) -> int:
+def row_width(tables: list[Stored]) -> int:
     return max(sum(math.prod(table.shape[1:]) for table in tables), 1)
 
 

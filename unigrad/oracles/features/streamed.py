@@ -9,8 +9,9 @@ import numpy as np
 
 from unigrad._tree import Array, Tree
 from unigrad.oracles._chunks import forgetting, in_chunks, part
+from unigrad.oracles.disk.reader import slab_rows
 from unigrad.oracles.disk.stored import Stored
-from unigrad.oracles.features.dense import CHUNK, Dense
+from unigrad.oracles.features.dense import Dense
 
 
 @jax.tree_util.register_dataclass
@@ -57,7 +58,7 @@ class Streamed:
         return self._stacked(lambda X: X.some_columns(chosen))
 
     def chunk_rows(self, outputs: int) -> int:
-        return max(CHUNK // max(self.shape[1], outputs), 1)
+        return slab_rows(max(self.shape[1], outputs))
 
     def product_work(self) -> int:
         return self.table.size

@@ -24,7 +24,7 @@ class Metric(NamedTuple):
         scatter: The variance of a row's slope there, over its curvature.
         origin: The point where all this was measured.
         leverage: For a linear model, each row's squared norm once the features are scaled.
-            See also `SummaryGauge`.
+            `SummaryGauge` has one for each run of rows.
         urn: For a linear model, the rows to draw batches from.
     """
 

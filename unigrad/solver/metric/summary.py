@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
-from unigrad._tree import Tree, nonzero
+from unigrad._tree import Carry, Scalar, Tree, nonzero
 from unigrad._xla import take_rows
-from unigrad.oracles._chunks import in_chunks, part
+from unigrad.oracles._linear_rows import Batch
 from unigrad.oracles._rows import weigh
 from unigrad.oracles._sampling import Draw, resampled
 from unigrad.prox.protocol import Psi
@@ -16,30 +16,34 @@ from unigrad.solver.metric.matrix import Metric
 from unigrad.solver.sources.disk import LeanSource
 from unigrad.solver.sources.protocol import Point, stream_for_metric
 
-# Neighbouring rows are drawn together, so that their chances take little memory. But neighbours
-# may be alike, so a run is no longer than it has to be.
-_MOST_RUNS, _LONGEST_RUN = 2**19, 16
+_ROUNDINGS = 16  # of a column's mean square, below which its spread is not known
 
 
 class SummaryGauge:
-    """A `Gauge` that picks the rows which matter in one pass, and has a `LinearGauge` measure them.
+    """A `Gauge` that draws the runs of rows which matter, and has a `LinearGauge` measure them.
 
-    Its metric's `leverage` has a number for each column, from which a row's is worked out.
+    Its metric's `leverage` has one number a run.
     """
 
-    cost = rough_cost = 1.0
     effort = 2.0
 
     def __init__(self, source: LeanSource, psi: Psi, form: Form, sampling: Sampling) -> None:
         self._source, self._model, self._settings = source, source.rows, (psi, form, sampling)
-        self._run = min(2 ** ((source.size - 1) // _MOST_RUNS).bit_length(), _LONGEST_RUN)
+        self.cost = self.rough_cost = 2 * source.pool / source.size
 
     def blank(self, x: Tree) -> Metric:
         model, zeros = self._model, jnp.zeros(self._source.pool, _tree.wide_dtype(x))
-        squares = model.column_squares(x, jnp.asarray(model.factors, zeros.dtype))
+        means, squares = model.moments(x)
+        variances = jnp.maximum(squares - means**2, _ROUNDINGS * _tree.rounding(squares))
+        sizes = variances + (means if model.shift is None else means + model.shift) ** 2
+
+        def visit(batch: Batch, factors: Scalar) -> Carry:
+            leverage = batch[0].row_squares(model.shift, 1 / nonzero(sizes)) + model.has_bias(x)
+            return (), weigh(factors, leverage.astype(zeros.dtype))
+
         return Metric.identity(self._source.pack(x)[0], dense=True)._replace(
             origin=x,
-            leverage=(1 / nonzero(squares)).astype(zeros.dtype),
+            leverage=self._source.by_runs(x, visit)[1],
             urn=Draw(zeros.astype(jnp.int32), zeros),
         )
 
@@ -51,38 +55,34 @@ class SummaryGauge:
         thorough: jax.Array,
         remoteness: jax.Array,
     ) -> Metric:
-        x, by_column = point.params, old.leverage
-        assert by_column is not None
-        drawn = self._drawn(
-            self._chances(x, by_column), self._source.salt(stream_for_metric(checks))
-        )
+        assert old.leverage is not None
+        x, salt = point.params, self._source.salt(stream_for_metric(checks))
+        drawn = self._drawn(self._chances(point.derivatives, old.leverage), salt)
         summary = self._source.summary(drawn)
-        old = old._replace(leverage=summary.rows.row_squares(x, by_column))
+        squares = summary.rows.column_squares(x, jnp.asarray(summary.rows.factors))
+        within = old._replace(leverage=summary.rows.row_squares(x, 1 / nonzero(squares)))
         gauge = LinearGauge(summary, *self._settings)
-        metric = gauge.measure(old, summary.evaluate(x), checks, thorough, remoteness)
+        metric = gauge.measure(within, summary.evaluate(x), checks, thorough, remoteness)
         assert metric.urn is not None
         urn = metric.urn._replace(rows=take_rows(drawn.rows, metric.urn.rows))
-        return metric._replace(leverage=by_column, urn=urn)
+        return metric._replace(leverage=old.leverage, urn=urn)
 
-    def _chances(self, x: Tree, by_column: jax.Array) -> jax.Array:
-        """Each run's, as in `LinearGauge`. A row's slope stands in for its curvature."""
-        model, run = self._model, self._run
-        of_features, of_bias = jnp.split(by_column, model.features.shape[1:])
+    def _chances(self, slopes: jax.Array, leverage: jax.Array) -> jax.Array:
+        """Each run's, as in `LinearGauge`. Its slopes stand in for its curvature."""
+        weights, run = self._model.weights, self._source.run
+        if weights is None:
+            evenly = jnp.ones_like(leverage)
+        else:
+            evenly = jnp.pad(weights, (0, -len(weights) % run)).reshape(-1, run).sum(axis=1)
 
-        def chunk(start: jax.Array | int, length: int) -> tuple[Tree, jax.Array]:
-            batch = model.slice(start, length)
-            leverage = batch[0].row_squares(model.shift, of_features) + jnp.sum(of_bias)
-            slopes = jnp.abs(model.derivatives(x, batch)).reshape(length, -1).sum(axis=1)
-            parts = jnp.stack([slopes * leverage, leverage, jnp.ones_like(leverage)], axis=1)
-            parts = weigh(part(model.factors, start, length), parts.astype(by_column.dtype))
-            return (), jnp.pad(parts, ((0, -length % run), (0, 0))).reshape(-1, run, 3).sum(axis=1)
+        def shares(parts: jax.Array) -> jax.Array:
+            return jnp.nan_to_num(parts / jnp.sum(parts), nan=0).astype(leverage.dtype)
 
-        parts = in_chunks(model.size, -(-model.chunk_rows(x) // run) * run, chunk)[1]
-        shares = jnp.nan_to_num(parts / jnp.sum(parts, axis=0), nan=0)
-        return jnp.sum(shares * jnp.array([BY_CURVATURE, BY_LEVERAGE, EVENLY], parts.dtype), axis=1)
+        by_curvature, by_leverage = shares(slopes / nonzero(evenly) * leverage), shares(leverage)
+        return BY_CURVATURE * by_curvature + BY_LEVERAGE * by_leverage + EVENLY * shares(evenly)
 
     def _drawn(self, chances: jax.Array, salt: jax.Array) -> Draw:
-        model, run = self._model, self._run
+        model, run = self._model, self._source.run
         runs = resampled(salt, chances, self._source.pool // run)
         odds = jnp.where(chances[runs] > 0, jnp.sum(chances) / chances[runs], 0) * run / model.size
         rows = (runs[:, None] * run + jnp.arange(run, dtype=runs.dtype)).ravel()

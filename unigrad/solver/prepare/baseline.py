@@ -1,19 +1,15 @@
 """The best linear model with an intercept alone: where a solve starts, and what it must beat."""
 
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
-from unigrad._control import when
 from unigrad._loops import while_loop
-from unigrad._tree import Carry, Scalar, Tree, nonzero
+from unigrad._tree import Carry, Tree, nonzero
 from unigrad.oracles import _targets
-from unigrad.oracles._chunks import in_chunks, part
-from unigrad.oracles._linear_rows import LinearRows
-from unigrad.oracles._rows import weigh
+from unigrad.oracles._linear_rows import LinearRows, weighted_sums
 from unigrad.solver.metric.gauge import second_derivative
 
 MOST_PASSES = 8
@@ -75,26 +71,10 @@ def baseline(model: LinearRows, origin: Tree, passes: jax.Array) -> tuple[jax.Ar
 
 def _means(model: LinearRows, origin: Tree) -> Callable[[Callable[[jax.Array, Tree], Tree]], Tree]:
     """From `fn(predictions of the origin, targets)` to the means of its results over the rows."""
-    dtype, outputs = _tree.wide_dtype(origin), model.output_shape(origin)
-
-    def summed(results: Tree, factors: Scalar) -> Tree:
-        return jax.tree.map(lambda rows: jnp.sum(weigh(factors, rows.astype(dtype)), 0), results)
-
-    if not model.tables:
-        offsets = model.predictions(origin)
-        return lambda fn: model.total(summed(fn(offsets, model.targets), model.factors))
-
-    def chunk(fn: Callable[..., Tree], start: jax.Array | int, length: int) -> Carry:
-        """There is no room for all the predictions, and those of zero need no reading."""
-        offsets = when(
-            _tree.max_abs(origin) > 0,
-            lambda: model.predict(origin, model.features.slice(start, length)),
-            jnp.zeros((length, *outputs), dtype),
-        )
-        targets, factors = part((model.targets, model.factors), start, length)
-        return summed(fn(offsets, targets), factors), None
-
-    return lambda fn: in_chunks(model.size, model.chunk_rows(origin), partial(chunk, fn))[0]
+    if model.tables:  # there may be no room for all the predictions
+        return lambda fn: model.mean_on_disk(origin, fn)
+    offsets, dtype = model.predictions(origin), _tree.wide_dtype(origin)
+    return lambda fn: model.total(weighted_sums(model.factors, fn(offsets, model.targets), dtype))
 
 
 def _best_length(

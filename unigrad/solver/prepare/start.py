@@ -1,5 +1,7 @@
 """The state before the first round: in its frame, from the better of the start and the baseline."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import optax
@@ -8,7 +10,7 @@ from unigrad import _tree
 from unigrad._control import select, when
 from unigrad._tree import Tree
 from unigrad.oracles._linear_rows import LinearRows
-from unigrad.oracles._row_oracle import rows_of
+from unigrad.oracles._row_oracle import rows_of, with_rows
 from unigrad.prox.protocol import Psi
 from unigrad.solver.judge.survey import survey
 from unigrad.solver.judge.watch import Watch
@@ -28,6 +30,8 @@ def first_state(
     x, frame, passes = start, None, jnp.zeros_like(budget)
     if plan.centres:
         model = model_of(problem)
+        model = dataclasses.replace(model, known_moments=model.moments(x))
+        problem = dataclasses.replace(problem, oracle=with_rows(problem.oracle, model))
         frame, passes = _framed(model, problem.psi, x, budget)
         x = frame.from_user(model, x)
     elif plan.has_frame:
