@@ -1,5 +1,7 @@
 """Every kind of features, against NumPy."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,19 +9,27 @@ import pytest
 import scipy.sparse
 
 from tests.helpers import assert_close
+from unigrad import on_disk
+from unigrad.oracles.disk.opening import opened
 from unigrad.oracles.features import dense, sparse
 from unigrad.oracles.features.dense import Dense
+from unigrad.oracles.features.streamed import Streamed
 
 RANDOM = np.random.default_rng(0)
 # Rows from empty to full.
 X = RANDOM.normal(size=(30, 20)) * (RANDOM.random((30, 20)) < np.linspace(0, 1, 30)[:, None])
+
+
+def in_pieces(matrix):
+    return sparse.from_blocks([scipy.sparse.csr_matrix(matrix)], lambda value: [value])[0]
+
+
 KINDS = {
     "dense": lambda: Dense(X),
     "dense beyond the cache": lambda: Dense(X),
-    "sparse": lambda: sparse.from_csr(scipy.sparse.csr_matrix(X), keep_dense=False),
-    "sparse with dense batches": lambda: sparse.from_csr(
-        scipy.sparse.csr_matrix(X), keep_dense=True
-    ),
+    "sparse": lambda: in_pieces(X),
+    "sparse with dense batches": lambda: dataclasses.replace(in_pieces(X), dense=Dense(X)),
+    "on disk": lambda: Streamed(opened("X", on_disk(X))),
 }
 ROWS, COLUMNS = np.array([29, 0, 7, 7, 12]), np.array([19, 0, 4, 3])
 PARTS = {
@@ -34,6 +44,7 @@ PARTS = {
 def test_features_compute_what_their_matrix_does(x64, monkeypatch, kind, part):
     if kind == "dense beyond the cache":
         monkeypatch.setattr(dense, "_CACHED", 0)
+    monkeypatch.setattr("unigrad.oracles.disk.reader.CHUNK", 160)
     select, matrix = PARTS[part]
     random = np.random.default_rng(1)
     kernel, rows, shift = (random.normal(size=n) for n in [(20, 3), (len(matrix), 3), 20])
@@ -64,7 +75,7 @@ def test_a_sparse_product_that_takes_several_turns(x64, monkeypatch):
     monkeypatch.setattr(sparse, "_LONG_TURN", 700)
     random = np.random.default_rng(2)
     matrix = scipy.sparse.random(3000, 900, density=0.01, format="csr", random_state=random)
-    features = sparse.from_csr(matrix, keep_dense=False)
+    features = in_pieces(matrix)
     kernel, rows = random.normal(size=900), random.normal(size=3000)
     assert_close(features.times(jnp.asarray(kernel)), matrix @ kernel)
     assert_close(features.transposed_times(jnp.asarray(rows)), matrix.T @ rows)

@@ -161,21 +161,15 @@ def count_rows(shapes: dict[str, tuple[int, ...]]) -> int:
     return size
 
 
-def as_weights(given: object, size: int) -> Array | None:
-    """Weights scaled to a mean of 1, or None."""
-    if given is None:
-        return None
-    weights = as_array("weights", given, floating=True)
+def as_weights(given: Array, size: int) -> Array:
+    weights = narrowed("weights", given, floating=True)
     if weights.shape != (size,):
         raise ValueError(
             f"`weights` has shape {weights.shape}. Pass one weight a row, of shape ({size},)."
         )
     with jax.ensure_compile_time_eval():
         _checks.non_negative("weights", weights.min())
-        _checks.positive("weights", weights.max(), "At least one row needs a positive weight.")
-        weights = weights.astype(jnp.promote_types(weights.dtype, jnp.float32))
-        weights = weights / weights.max()  # so that the sum cannot overflow
-        return weights / weights.mean()
+        return weights.astype(jnp.promote_types(weights.dtype, jnp.float32))
 
 
 def counted_rows(weights: Array | None) -> np.ndarray | None:

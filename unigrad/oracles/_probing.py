@@ -15,6 +15,7 @@ from unigrad._capture.traced import Traced, trace
 from unigrad._compiler import options_for
 from unigrad._tree import Array, Tree
 from unigrad.oracles._arrays import is_key, is_readable
+from unigrad.oracles._share import Share
 from unigrad.oracles.disk.opening import glimpse
 from unigrad.oracles.disk.stored import Stored, arrays
 
@@ -43,8 +44,19 @@ class Findings(NamedTuple):
     real: tuple[Tree, np.ndarray] | None
 
 
-def examples(data: Tree, counted: np.ndarray | None) -> list[np.ndarray | None]:
-    """Some rows of each leaf, among them its extremes, so that a rare class is there."""
+def examples(data: Tree, counted: np.ndarray | None, share: Share) -> list[np.ndarray | None]:
+    """Some rows of each leaf, the same in every process."""
+    parts = share.of_all_rows(_examples(data, counted) if counted is None or counted.any() else [])
+    if len(parts) == 1:
+        return parts[0]
+    by_leaf = zip(*filter(None, parts), strict=True)
+    joined = [None if rows[0] is None else np.concatenate(rows) for rows in by_leaf]
+    chosen = iter(_examples(joined, None))
+    return [None if rows is None else next(chosen) for rows in joined]
+
+
+def _examples(data: Tree, counted: np.ndarray | None) -> list[np.ndarray | None]:
+    """Among them are the extremes of each leaf, so that a rare class is there."""
     leaves = arrays(data)
     if not all(map(is_readable, leaves)):
         return [None] * len(leaves)

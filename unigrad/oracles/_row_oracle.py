@@ -45,7 +45,7 @@ class RowOracle:
     def sample(self, key: jax.Array, size: int) -> jax.Array:
         """`size` row indices, uniform and with replacement. Weights enter through `grad`."""
         _checks.count("size", size, static=True)
-        return jax.random.randint(key, (int(size),), 0, self.size, jnp.int32)
+        return self._rows.sample(key, int(size))
 
     def value(self, params: Tree, sample: Sample) -> jax.Array:
         """The mean loss on the rows in `sample`, each times its weight over the mean weight."""

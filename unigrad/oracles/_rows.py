@@ -8,9 +8,12 @@ from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import PartitionSpec
 
 from unigrad import _tree
+from unigrad._control import any_lane
+from unigrad._loops import cond
 from unigrad._tree import Scalar, Tree
 from unigrad._xla import take_rows
 from unigrad.oracles._chunks import forgetting, in_chunks, part
@@ -120,7 +123,7 @@ class Rows(abc.ABC):
     @property
     def local_size(self) -> int:
         """The rows on each device, padding included."""
-        return -(-self.size // self.shards)
+        return self.size if self.layout is None else max(self.layout.counts_of(self.size))
 
     @property
     def _shard_index(self) -> jax.Array | int:
@@ -135,8 +138,10 @@ class Rows(abc.ABC):
         rows = sample
         factors: Scalar = 1 / sample.shape[0]
         if self.layout is not None:
-            rows = sample - self._shard_index * self.local_size
-            factors = jnp.where((rows >= 0) & (rows < self.local_size), factors, 0)
+            edges = jnp.asarray(np.cumsum([0, *self.layout.counts_of(self.size)]), jnp.int32)
+            start, stop = edges[self._shard_index], edges[self._shard_index + 1]
+            rows = sample - start
+            factors = jnp.where((sample >= start) & (sample < stop), factors, 0)
             rows = jnp.clip(rows, 0, self.local_size - 1)
         return Draw(rows, factors if self.weights is None else factors * self.weights[rows])
 
@@ -177,14 +182,35 @@ class Rows(abc.ABC):
         odds = jnp.where(chances[rows] > 0, jnp.mean(chances) / chances[rows], 0)
         return Draw(rows, (weights * odds).astype(chances.dtype))
 
+    def sample(self, key: jax.Array, count: int) -> jax.Array:
+        """Row numbers, each as likely as any. Within `on_shards`, each device gets its share."""
+        if self.is_shard and count <= self.size:
+            return stratified(jax.random.bits(key, dtype=jnp.uint32), self.size, count)(0)
+        return jax.random.randint(key, (count,), 0, self.size, jnp.int32)
+
     def value(self, params: Tree, sample: jax.Array | Draw) -> jax.Array:
-        rows, factors = self.locate(sample)
-        return self.total(self.loss_sum(params, self.take(rows), factors))
+        return self._summed(lambda *batch: self.loss_sum(params, *batch), sample)
 
     def grad(self, params: Tree, sample: jax.Array | Draw) -> Tree:
+        grad = self._summed(lambda *batch: self.sums(params, *batch)[1], sample)
+        return _tree.cast_like(grad, params)
+
+    def _summed(self, fn: Callable[[Tree, Scalar], T], sample: jax.Array | Draw) -> T:
+        """`fn(batch, factors)` over the devices, each on its own part if that is a fair share."""
         rows, factors = self.locate(sample)
-        grad = self.sums(params, self.take(rows), factors)[1]
-        return _tree.cast_like(self.total(grad), params)
+
+        def on_all() -> T:
+            return fn(self.take(rows), factors)
+
+        fair = -(-self.local_size // max(self.size // len(rows), 1)) + 1  # the most of `sample`
+        if self.layout is None or isinstance(sample, Draw) or fair >= len(rows):
+            return self.total(on_all())
+
+        def on_own() -> T:
+            (own,) = jnp.nonzero(factors, size=fair, fill_value=len(rows))
+            return fn(self.take(take_rows(rows, own)), take_rows(jnp.append(factors, 0), own))
+
+        return self.total(cond(any_lane(jnp.count_nonzero(factors) > fair), on_all, on_own))
 
     # Whole passes.
 

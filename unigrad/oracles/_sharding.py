@@ -1,6 +1,7 @@
 """Rows spread over devices."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -9,14 +10,20 @@ import numpy as np
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from unigrad._tree import Array, Tree
-from unigrad.oracles.disk.stored import tables
+
+Padding = Literal["edge", "constant"]
 
 
 class Layout(NamedTuple):
-    """The mesh axes that rows are split over."""
+    """The mesh axes that rows are split over.
+
+    Attributes:
+        counts: The rows of each shard, without padding. None if only the last ones have padding.
+    """
 
     mesh: Mesh | AbstractMesh
     axes: tuple[str, ...]
+    counts: tuple[int, ...] | None = None
 
     @property
     def shards(self) -> int:
@@ -32,27 +39,28 @@ class Layout(NamedTuple):
     def spec(self) -> PartitionSpec:
         return PartitionSpec(self.axes)
 
+    def counts_of(self, size: int) -> tuple[int, ...]:
+        """The rows of each shard, where there are `size` in all."""
+        most = -(-size // self.shards)
+        return self.counts or tuple(min(max(size - k * most, 0), most) for k in range(self.shards))
 
-def place(
-    data: Tree, weights: Array | None, size: int, mesh: Mesh | None
-) -> tuple[Tree, jax.Array | None, Layout | None]:
-    """The data and the weights of `size` rows on their devices, and how they are split."""
-    layout = _find_layout(data, mesh)
-    if layout is not None and tables(data):
-        raise ValueError(
-            "An `on_disk` table cannot be split over devices. Leave `mesh` out and pass the other "
-            "arrays unsharded, or give each process its own rows in memory."
-        )
-    with jax.ensure_compile_time_eval():
-        if layout is None:
-            return jax.tree.map(_on_device, data), jax.tree.map(_on_device, weights), None
-        if weights is None and size % layout.shards:
-            weights = np.ones(size, jnp.result_type(float))
-        data = jax.tree.map(lambda x: _distribute(x, layout, "edge"), data)
-        return data, jax.tree.map(lambda w: _distribute(w, layout, "constant"), weights), layout
+    def own_shards(self) -> list[int]:
+        """Those on this process's devices."""
+        places = NamedSharding(self.mesh, self.spec).addressable_devices_indices_map((self.shards,))
+        return sorted({index[0].start or 0 for index in places.values() if index})
+
+    def dealt(self, sizes: Sequence[int]) -> "Layout":
+        """Where each process has so many rows, and deals them out evenly to its own devices."""
+        assert isinstance(self.mesh, Mesh)
+        owners = np.array([device.process_index for device in self.mesh.devices.flat])
+        counts = np.zeros(self.shards, int)
+        for process, size in zip(np.unique(owners), sizes, strict=True):
+            shards = np.flatnonzero(owners == process)
+            counts[shards] = size // len(shards) + (np.arange(len(shards)) < size % len(shards))
+        return self._replace(counts=tuple(counts.tolist()))
 
 
-def _on_device(array: Array) -> jax.Array:
+def on_device(array: Array) -> jax.Array:
     if isinstance(array, jax.Array):
         return array
     placed = jax.device_put(array).block_until_ready()
@@ -62,7 +70,7 @@ def _on_device(array: Array) -> jax.Array:
     return placed
 
 
-def _find_layout(data: Tree, mesh: object) -> Layout | None:
+def find_layout(data: Tree, mesh: object) -> Layout | None:
     """Over all axes of `mesh`; without one, however the data's rows are split already."""
     if mesh is not None:
         if not isinstance(mesh, Mesh):
@@ -77,7 +85,7 @@ def _find_layout(data: Tree, mesh: object) -> Layout | None:
     return None
 
 
-def _distribute(array: Any, layout: Layout, mode: Literal["edge", "constant"]) -> jax.Array:
+def distributed(array: Any, layout: Layout, mode: Padding) -> jax.Array:
     """Pads the rows to a multiple of the shards, and puts each shard on its device."""
     extra = -array.shape[0] % layout.shards
     on_host = isinstance(array, np.ndarray)

@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
+from jax.tree_util import keystr
 
 from unigrad._control import own_settings
 from unigrad._tree import Array, Scalar, Tree
@@ -13,7 +14,7 @@ from unigrad.oracles import _arrays, _probing
 from unigrad.oracles._losses import Loss, LossFunction, TracedLoss, batch_length, pinned
 from unigrad.oracles._row_oracle import RowOracle
 from unigrad.oracles._rows import Rows, weigh
-from unigrad.oracles._sharding import place
+from unigrad.oracles._share import Share
 from unigrad.oracles.disk.opening import glimpse, opened
 from unigrad.oracles.disk.stored import Stored, arrays, is_stored
 from unigrad.oracles.disk.table import OnDisk
@@ -35,6 +36,7 @@ class FiniteSum(RowOracle):
         data: A pytree of arrays, lists, frames or `on_disk` tables that share their leading axis.
         weights: One non-negative number a row. Whole numbers act like repeated rows.
         mesh: Splits the rows over this mesh's devices. Data already sharded by rows needs none.
+            With several processes, each passes its own rows, or all pass the whole.
 
     Example:
         >>> import jax.numpy as jnp, unigrad as ug
@@ -47,19 +49,28 @@ class FiniteSum(RowOracle):
     def __init__(
         self, loss: LossFunction, data: Tree, *, weights: object = None, mesh: Mesh | None = None
     ) -> None:
-        fn, exact = pinned("loss", loss), _arrays.each_array(_read, "data", data)
-        data = _arrays.each_array(_narrowed, "data", exact)
-        leaves = jax.tree.leaves_with_path(exact)
-        size = _arrays.count_rows({"data" + jax.tree_util.keystr(at): x.shape for at, x in leaves})
-        scaled = _arrays.as_weights(weights, size)
-        counted = _arrays.counted_rows(scaled)
-        examples = _probing.examples(data, counted)
-        lost_a_column = any(
-            loses_a_column(*(glimpse(rounded, counted) if is_stored(rounded) else (x, rounded)))
-            for (_, x), rounded in zip(leaves, arrays(data), strict=True)
-        )
-        data, placed, layout = place(data, scaled, size, mesh)
-        self._rows = _SumRows(data, placed, Loss(fn, examples), size, layout, False, lost_a_column)
+        with Share(mesh) as share:
+            fn, exact = pinned("loss", loss), _arrays.each_array(_read, "data", data)
+            data = _arrays.each_array(_narrowed, "data", exact)
+            named = {"data" + keystr(at): x for at, x in jax.tree.leaves_with_path(exact)}
+            size = _arrays.count_rows({name: x.shape for name, x in named.items()})
+            given = None if weights is None else _arrays.read("weights", weights)
+            share.settle(size, exact, given)
+            scaled = share.weights(given, size)
+            counted = _arrays.counted_rows(scaled)
+            lost_a_column = any(
+                loses_a_column(*(glimpse(rounded, counted) if is_stored(rounded) else (x, rounded)))
+                for x, rounded in zip(named.values(), arrays(data), strict=True)
+            )
+            self._rows = _SumRows(
+                data=share.placed(data),
+                weights=share.placed_weights(scaled, size),
+                loss=Loss(fn, _probing.examples(data, counted, share)),
+                size=share.size,
+                layout=share.layout,
+                is_shard=False,
+                lost_a_column=any(share.of_all_rows(lost_a_column)),
+            )
 
 
 def _read(name: str, leaf: object) -> Array | OnDisk:

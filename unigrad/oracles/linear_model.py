@@ -6,11 +6,12 @@ import jax
 from jax.sharding import Mesh
 
 from unigrad._control import own_settings
+from unigrad._tree import Tree
 from unigrad.oracles import _arrays, _labels, _probing, _targets
 from unigrad.oracles._linear_rows import LinearRows
 from unigrad.oracles._losses import Loss, LossFunction, pinned
 from unigrad.oracles._row_oracle import RowOracle
-from unigrad.oracles._sharding import place
+from unigrad.oracles._share import Share
 from unigrad.oracles.features.origin import loses_a_column
 from unigrad.oracles.features.reading import as_matrix, read_features
 
@@ -32,6 +33,7 @@ class LinearModel(RowOracle):
         offset: Added to the predictions, as the log of an exposure is: one number a row, or one
             for each prediction.
         mesh: Splits the rows over this mesh's devices. Data already sharded by rows needs none.
+            With several processes, each passes its own rows, or all pass the whole.
 
     Example:
         >>> import jax.numpy as jnp, optax, unigrad as ug
@@ -51,30 +53,40 @@ class LinearModel(RowOracle):
         offset: object = None,
         mesh: Mesh | None = None,
     ) -> None:
-        fn, X = _targets.OfPredictions(pinned("loss", loss)), as_matrix(X)
-        exact = _targets.read(y, offset, X.shape[0] if X.shape else 0)
-        targets = _targets.each(lambda name, a: _arrays.narrowed(name, _arrays.signed(a)), exact)
-        shapes = {"X": X.shape}
-        _targets.each(lambda name, array: shapes.setdefault(name, array.shape), targets)
-        size = _arrays.count_rows(shapes)
-        if len(X.shape) != 2:
-            raise ValueError(
-                f"`X` must have shape (rows, features), got {X.shape}. For a single feature, "
-                "use X.reshape(-1, 1)."
+        with Share(mesh) as share:
+            fn, X = _targets.OfPredictions(pinned("loss", loss)), as_matrix(X)
+            exact = _targets.read(y, offset, X.shape[0] if X.shape else 0)
+            targets = _targets.each(
+                lambda name, a: _arrays.narrowed(name, _arrays.signed(a)), exact
             )
-        scaled = _arrays.as_weights(weights, size)
-        counted = _arrays.counted_rows(scaled)
-        features, shift, shift_is_due = read_features(X, counted, is_sharded=mesh is not None)
-        data, placed, layout = place((features, targets), scaled, size, mesh)
-        self._rows = LinearRows(
-            data=data,
-            weights=placed,
-            loss=Loss(fn, [None, *_probing.examples(targets, counted)], _labels.vet),
-            size=size,
-            layout=layout,
-            is_shard=False,
-            lost_a_column=any(map(loses_a_column, *map(jax.tree.leaves, (exact, targets)))),
-            shift=shift,
-            base=None,
-            shift_is_due=shift_is_due,
+            size = _count_rows(X.shape, targets)
+            given = None if weights is None else _arrays.read("weights", weights)
+            share.settle(size, (X, exact), given)
+            scaled = share.weights(given, size)
+            counted = _arrays.counted_rows(scaled)
+            features, shift, shift_is_due = read_features(X, counted, share)
+            lost_a_column = any(map(loses_a_column, *map(jax.tree.leaves, (exact, targets))))
+            self._rows = LinearRows(
+                data=(features, share.placed(targets)),
+                weights=share.placed_weights(scaled, size),
+                loss=Loss(fn, [None, *_probing.examples(targets, counted, share)], _labels.vet),
+                size=share.size,
+                layout=share.layout,
+                is_shard=False,
+                lost_a_column=any(share.of_all_rows(lost_a_column)),
+                shift=shift,
+                base=None,
+                shift_is_due=shift_is_due,
+            )
+
+
+def _count_rows(shape: tuple[int, ...], targets: Tree) -> int:
+    shapes = {"X": shape}
+    _targets.each(lambda name, array: shapes.setdefault(name, array.shape), targets)
+    size = _arrays.count_rows(shapes)
+    if len(shape) != 2:
+        raise ValueError(
+            f"`X` must have shape (rows, features), got {shape}. For a single feature, use "
+            "X.reshape(-1, 1)."
         )
+    return size

@@ -3,6 +3,8 @@
 Rounding spends the dtype on those digits. So they are taken off first, and kept as a shift.
 """
 
+import functools
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -15,9 +17,12 @@ from unigrad._tree import Array
 from unigrad.oracles._arrays import narrowed
 
 ScipyMatrix: TypeAlias = Any  # SciPy is not a dependency
+FromAll = Callable[[Any], list[Any]]  # from what this process knows to what each of them knows
 
 
-def split_dense(X: Any, counted: Array | None) -> tuple[Any, Any]:
+def split_dense(
+    X: Any, counted: Array | None, from_all: FromAll = lambda x: [x]
+) -> tuple[Any, Any]:
     """The rest and the shift, which add up to X; the shift is None if it is known to be zero.
 
     Only the `counted` rows have a say. A constant column is all shift.
@@ -29,10 +34,11 @@ def split_dense(X: Any, counted: Array | None) -> tuple[Any, Any]:
             return (X, None) if is_concrete(shift) and not shift.any() else (X - shift, shift)
     rest = narrowed("X", X, floating=True)
     # Two rows rule out nearly all columns, which saves a search of the whole of them.
-    ends = X[[0, -1] if counted is None else np.flatnonzero(counted)[[0, -1]]].astype(float)
-    suspects = np.flatnonzero(shift_of(np, ends.min(axis=0), ends.max(axis=0)))
+    rows = np.array([0, -1]) if counted is None else np.flatnonzero(counted)
+    ends = np.concatenate(from_all(X[np.append(rows[:1], rows[-1:])].astype(float)))
+    suspects = np.flatnonzero(shift_of(np, *extent(ends, None)))
     columns, shift = X[:, suspects].astype(float, copy=False), np.zeros(X.shape[1])
-    shift[suspects] = shift_of(np, *extent(columns, counted))
+    shift[suspects] = _shift_of_all(from_all(extent(columns, counted)))
     if not shift.any():
         return rest, None
     rest = rest.copy() if np.may_share_memory(rest, X) else rest
@@ -41,13 +47,14 @@ def split_dense(X: Any, counted: Array | None) -> tuple[Any, Any]:
 
 
 def split_sparse(
-    X: ScipyMatrix, counted: np.ndarray | None
+    X: ScipyMatrix, counted: np.ndarray | None, from_all: FromAll
 ) -> tuple[ScipyMatrix, np.ndarray | None]:
     """`split_dense` for a canonical CSR matrix. A column with a zero is never far from zero."""
     rows = X if counted is None else X[counted]
     full = np.flatnonzero(np.bincount(rows.indices, minlength=X.shape[1]) == rows.shape[0])
+    full = functools.reduce(np.intersect1d, from_all(full))
     shift = np.zeros(X.shape[1])
-    shift[full] = shift_of(np, *extent(rows[:, full].toarray().astype(float), None))
+    shift[full] = _shift_of_all(from_all(extent(rows[:, full].toarray().astype(float), None)))
     if not shift.any():
         return X, None
     rest = X.astype(float)
@@ -58,6 +65,11 @@ def split_sparse(
 @jax.jit
 def _shift_on_device(X: jax.Array, counted: Array | None) -> jax.Array:
     return jax.lax.stop_gradient(shift_of(jnp, *extent(X, counted)))
+
+
+def _shift_of_all(extents: list[tuple[Array, Array]]) -> np.ndarray:
+    lows, highs = zip(*extents, strict=True)
+    return shift_of(np, np.min(lows, axis=0), np.max(highs, axis=0))
 
 
 def shift_of(xp: ModuleType, low: Array, high: Array) -> Any:

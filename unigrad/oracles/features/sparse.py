@@ -12,7 +12,7 @@ from unigrad._loops import scan, while_loop
 from unigrad._tree import Array, Carry
 from unigrad._xla import add_rows, owners, running_sum, take_rows
 from unigrad.oracles.features.dense import CHUNK, LEAST_CHUNK_ROWS, Dense
-from unigrad.oracles.features.origin import ScipyMatrix
+from unigrad.oracles.features.origin import FromAll, ScipyMatrix
 from unigrad.oracles.features.protocol import Features
 
 _PIECES_AT_ONCE = 1024
@@ -26,7 +26,8 @@ class Sparse:
     """The `Features` of some rows of a sparse matrix, each cut into pieces of equal length.
 
     Products loop over the pieces of these rows, so their cost follows the stored entries
-    however uneven the rows are, while all shapes stay static.
+    however uneven the rows are, while all shapes stay static. On a mesh, the arrays are those of
+    all the devices end to end, and `shape` is that of one device's rows.
     """
 
     columns: jax.Array  # (pieces, entries)
@@ -133,8 +134,8 @@ class Sparse:
         return _ENTRY_WORK * self.values.size
 
     def rows_per_width(self) -> int:
-        rows, width = self.shape
-        return 2 * width * rows // self.values.size if self.dense is None else 1
+        assert self.first is not None
+        return 2 * self.shape[1] * len(self.first) // self.values.size if self.dense is None else 1
 
     def mapped(self, fn: Callable[[jax.Array], jax.Array]) -> "Sparse":
         """`fn` of each entry. It must keep zeros."""
@@ -174,26 +175,38 @@ class Sparse:
         return while_loop(lambda c: c[0] < ends[-1], step, (zero, zero, result))[2]
 
 
-def from_csr(matrix: ScipyMatrix, *, keep_dense: bool) -> Sparse:
-    transpose = dataclasses.replace(_in_pieces(matrix.T.tocsr(), least=0), first=None, count=None)
-    dense = Dense(matrix.toarray()) if keep_dense else None
-    return dataclasses.replace(_in_pieces(matrix, least=1), transpose=transpose, dense=dense)
+def from_blocks(blocks: list[ScipyMatrix], from_all: FromAll) -> list[Sparse]:
+    """From CSR matrices of one shape. Their arrays get the same shapes in every process."""
+    by_rows = _in_pieces(blocks, 1, from_all)
+    by_columns = _in_pieces([block.T.tocsr() for block in blocks], 0, from_all)
+    return [
+        dataclasses.replace(rows, transpose=dataclasses.replace(columns, first=None, count=None))
+        for rows, columns in zip(by_rows, by_columns, strict=True)
+    ]
 
 
-def _in_pieces(matrix: ScipyMatrix, least: int) -> Sparse:
-    """A CSR matrix, with at least `least` pieces for each row."""
-    lengths = np.diff(matrix.indptr)
-    typical = matrix.nnz / max(np.count_nonzero(lengths), 1)
+def _in_pieces(blocks: list[ScipyMatrix], least: int, from_all: FromAll) -> list[Sparse]:
+    """With at least `least` pieces for each row."""
+    lengths = [np.diff(block.indptr) for block in blocks]
+    own = sum(block.nnz for block in blocks), sum(map(np.count_nonzero, lengths))
+    entries, filled_rows = np.sum(from_all(own), axis=0)
+    typical = entries / max(filled_rows, 1)
     piece = 8 if typical >= 32 else 4 if typical >= 4 else 2
-    count = np.maximum(-(-lengths // piece), least)
-    first = np.cumsum(count) - count
+    counts = [np.maximum(-(-length // piece), least) for length in lengths]
+    most = max(from_all(max(int(count.sum()) for count in counts)))
     # Rounded up, so that matrices of about the same density share a compiled program.
-    grain = max(2 ** (int(count.sum()).bit_length() - 5), _PIECES_AT_ONCE)
-    pieces = (int(count.sum()) // grain + 1) * grain
-    slots = np.repeat(first * piece - matrix.indptr[:-1], lengths) + np.arange(matrix.nnz)
-    columns, values = np.zeros((pieces, piece), np.int32), np.zeros((pieces, piece), matrix.dtype)
+    grain = max(2 ** (most.bit_length() - 5), _PIECES_AT_ONCE)
+    shape = (most // grain + 1) * grain, piece
+    return [_cut(block, count, shape) for block, count in zip(blocks, counts, strict=True)]
+
+
+def _cut(matrix: ScipyMatrix, count: np.ndarray, shape: tuple[int, int]) -> Sparse:
+    """Each row into `count` pieces, which fill arrays of this `shape`."""
+    first, lengths = np.cumsum(count) - count, np.diff(matrix.indptr)
+    slots = np.repeat(first * shape[1] - matrix.indptr[:-1], lengths) + np.arange(matrix.nnz)
+    columns, values = np.zeros(shape, np.int32), np.zeros(shape, matrix.dtype)
     columns.ravel()[slots], values.ravel()[slots] = matrix.indices, matrix.data
-    rows = np.pad(np.repeat(np.arange(len(count)), count), (0, pieces - count.sum()))
+    rows = np.pad(np.repeat(np.arange(len(count)), count), (0, shape[0] - count.sum()))
     indices = (part.astype(np.int32) for part in (first, count, rows))
     fields: list[Any] = [columns, values, *indices, tuple(map(int, matrix.shape))]
     return Sparse(*fields)
