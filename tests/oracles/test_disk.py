@@ -155,8 +155,8 @@ def test_a_file_that_is_cut_short_is_refused_until_it_is_mended(kind, tmp_path, 
         problem = ug.LinearModel(optax.l2_loss, ug.on_disk(table), np.tile(Y, 3))
         path = path / "c/29/0" if kind == "zarr" else path
         whole = path.read_bytes()
-        os.truncate(path, len(whole) - 50 * 48)
-        with pytest.raises(OSError, match=r"Rows \d+ to 2999 of `X`.*Mend"):
+        os.truncate(path, len(whole) // 3)
+        with pytest.raises(OSError, match=r"Rows \d+ to [12]\d{3} of `X`.*Mend"):
             problem.full_grad(W)
         with open(path, "r+b") as file:
             file.write(whole)

@@ -126,7 +126,7 @@ def test_batches_from_windows_reach_the_optimum(kind):
         problem, keywords = ug.FiniteSum(squared, (ug.on_disk(X), ug.on_disk(y))), {}
     else:
         problem = ug.LinearModel(optax.l2_loss, ug.on_disk(X), y)
-        keywords = {"method": ug.adalvr(1.0, estimator=ug.saga(problem)), "batch_size": 128}
+        keywords = {"method": optax.chain(ug.saga(problem), ug.uni_sgd()), "batch_size": 128}
     result = ug.minimize(problem, np.zeros(12), prox=ug.prox.ridge(0.1), **keywords)
     assert result.converged
     assert_close(result.params, ridge_solution(X, y, 0.1), 2e-3)
