@@ -101,7 +101,7 @@ def test_a_problem_does_not_follow_later_changes_to_the_array():
 
 @pytest.mark.parametrize(
     ("layout", "width", "density"),
-    [("csr_matrix", 30_000, 4e-4), ("coo_array", 30_000, 4e-4), ("csc_array", 9000, 0.02)],
+    [("csr_matrix", 30_000, 4e-4), ("coo_array", 30_000, 4e-4), ("csc_array", 20_000, 0.02)],
 )
 def test_sparse_features_and_a_large_matrix_stays_sparse(x64, layout, width, density):
     random = np.random.default_rng(0)
@@ -112,7 +112,7 @@ def test_sparse_features_and_a_large_matrix_stays_sparse(x64, layout, width, den
     problem = ug.LinearModel(loss, getattr(scipy.sparse, layout)(X), y)
     # Two padded copies, by rows and by columns, of entries that take 12 bytes each.
     held = sum(leaf.nbytes for leaf in jax.tree.leaves(problem))
-    assert width == 9000 or held < 2 * 2 * 12 * X.nnz
+    assert held < 2 * 2 * 12 * X.nnz
 
     params = {"kernel": random.normal(size=(width, 3)) / 30, "bias": random.normal(size=3)}
 

@@ -38,7 +38,7 @@ def test_the_default_reaches_the_optimum(x64, kind, dtype, spec, twists):
             assert c.error(params) <= (1e-6 if exacting else 1e-4), label
             assert result.converged or not exacting, label
             assert params.dtype == dtype
-            assert result.passes < 1000 or dtype == np.float64, label
+            assert result.passes < 1000, label
             assert c.objective(params) - c.optimum <= result.gap + 1e-5 * abs(c.optimum), label
             assert c.penalty != "nonnegative" or params.min() >= 0
 

@@ -15,7 +15,7 @@ from unigrad._tree import Carry, Scalar, Tree
 from unigrad.methods._weights import WeightSum, bounded_ratio
 from unigrad.oracles._sampling import mean_gradient
 from unigrad.oracles.protocol import Oracle
-from unigrad.prox._base import Prox, as_prox
+from unigrad.prox._base import Prox, Zero, as_prox
 from unigrad.prox.protocol import Psi
 
 _CHUNK = 32  # a doubling of this many samples or more is drawn this many at a time
@@ -79,19 +79,20 @@ def adaptive_estimate(
     _checks.count("budget", budget)
     _checks.positive("sample_factor", sample_factor)
     x, limit = _tree.widen(params), jnp.asarray(budget, jnp.int32)
-    return _estimate(oracle, x, _checks.key_data(key), limit, sample_factor)
+    return _estimate(oracle, x, _checks.key_data(key), limit, sample_factor, Zero())
 
 
 @compiled_once
 def _estimate(
-    oracle: Oracle, x: Tree, key: jax.Array, limit: jax.Array, sample_factor: Scalar
+    oracle: Oracle, x: Tree, key: jax.Array, limit: jax.Array, sample_factor: Scalar, psi: Psi
 ) -> tuple[Tree, jax.Array]:
     def double(carry: Carry) -> Carry:
         mean, drawn, _ = carry
         more = jnp.minimum(drawn + 1, limit - drawn)  # τ; 2^i is one more than all before it
 
         def gradient(start: jax.Array, length: int) -> Tree:
-            return oracle.grad(x, oracle.sample(jax.random.fold_in(key, drawn + start), length))
+            sample = oracle.sample(jax.random.fold_in(key, drawn + start), length)
+            return psi.movable(oracle.grad(x, sample))  # a frozen leaf's never gets small
 
         total = _tree.scalar(drawn + more, x)
         mean = _tree.mix(mean, mean_gradient(gradient, more, _CHUNK, x), more / total)
@@ -120,7 +121,8 @@ def lazy_sgd(
     O(GD·log T/√T), or O(G²·log² T/(HT)) for an H-strongly convex f.
 
     Args:
-        learning_rate: η₀: D/(√2·G) with `power` 1/2, or 1/H with `power` 1.
+        learning_rate: η₀. With `power` 1/2 it is D/(√2·G), or D/√2 if `weighting` is "gradient",
+            whose weights carry the units of G. With `power` 1 it is 1/H for both.
         key: A PRNG key.
         budget: T, the number of samples in all.
         sample_factor: m₀, as in `adaptive_estimate`.
@@ -155,8 +157,7 @@ def lazy_sgd(
     ) -> Stepped[LazySgdState]:
         next_key, draw_key = jax.random.split(state.key)
         left = jnp.minimum(jnp.asarray(budget, jnp.int32) - state.used, most)
-        g, n = _estimate(oracle, x, draw_key, left, sample_factor)
-        g = psi.movable(g)
+        g, n = _estimate(oracle, x, draw_key, left, sample_factor, psi)
         # Both weights have the form 1/norm².
         norm = jax.lax.rsqrt(_tree.scalar(jnp.maximum(n, 1), x))
         if weighting == "gradient":

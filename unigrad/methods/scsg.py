@@ -1,6 +1,6 @@
 """SCSG and its mirror-proximal form: Algorithms 3.1 and 5.1 of Lei and Jordan (2020)."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,14 +43,14 @@ class ScsgState(NamedTuple):
 
 
 def scsg(
-    learning_rate: Scalar,
+    learning_rate: Scalar | optax.Schedule,
     *,
     key: jax.Array,
-    batch_size: int = 32,
+    batch_size: int | optax.Schedule = 32,
     growth: Scalar = 1.25,
     prox: Prox | None = None,
     mirror: Mirror | None = None,
-    initial_block: Scalar | None = None,
+    initial_block: Scalar | Literal["theorem"] | None = None,
     initial_length: Scalar | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """SVRG whose snapshot gradient comes from a growing block, so it starts in less than a pass.
@@ -62,13 +62,15 @@ def scsg(
 
     Args:
         learning_rate: η. It must be of the order 1/L, where L is a row's smoothness constant.
+            An Optax schedule gives stage j its value at j − 1.
         key: A PRNG key.
-        batch_size: b.
+        batch_size: b, or such a schedule. Multiples of its first value are the fastest.
         growth: α.
         prox: The penalty or constraint ψ.
         mirror: `prox.entropy_mirror()` or `prox.p_norm_mirror(p)`; Euclidean by default.
-        initial_block: B₀, by default 10·b.
-        initial_length: m₀, by default 50·b.
+        initial_block: B₀, by default 10·b. "theorem" gives the far larger blocks of Theorem 5.3,
+            5·mⱼ²/(24·C_G): its formula with g(λ) = λ, as all three mirrors have, and their C_G.
+        initial_length: m₀, by default 50·b. In both defaults, b is the first stage's.
 
     Example:
         >>> import jax, unigrad as ug
@@ -81,13 +83,19 @@ def scsg(
         Lei and Jordan, On the Adaptivity of Stochastic Gradient-Based Optimization, 2020.
         Algorithms 3.1 and 5.1; Theorems 4.2 and 5.3.
     """
-    _checks.positive("learning_rate", learning_rate)
-    _checks.count("batch_size", batch_size, static=True)
+    if not callable(learning_rate):
+        _checks.positive("learning_rate", learning_rate)
+    rate_at = learning_rate if callable(learning_rate) else lambda _: learning_rate
+    with jax.ensure_compile_time_eval():
+        first_batch = round(float(batch_size(0))) if callable(batch_size) else batch_size
+    _checks.count("batch_size", first_batch, static=True)
     _checks.in_range("growth", growth, 1, closed="low")
-    b = int(batch_size)
-    first_block = 10 * b if initial_block is None else initial_block
-    first_length = 50 * b if initial_length is None else initial_length
-    _checks.positive("initial_block", first_block)
+    chunk = int(first_batch)
+    first_length = 50 * chunk if initial_length is None else initial_length
+    if isinstance(initial_block, str):
+        _checks.one_of("initial_block", initial_block, ("theorem",), ", or a number")
+    elif initial_block is not None:
+        _checks.positive("initial_block", initial_block)
     _checks.positive("initial_length", first_length)
     key, mirror_map = _checks.key_data(key), Mirror() if mirror is None else mirror
     if not isinstance(mirror_map, Mirror):
@@ -96,17 +104,28 @@ def scsg(
             f"prox.p_norm_mirror(p), got {mirror!r}."
         )
 
+    def first_block(x: Tree) -> Scalar:
+        if isinstance(initial_block, str):
+            return (
+                5 / 24 * first_length * first_length / mirror_map.noise_constant(optax.tree.size(x))
+            )
+        return 10 * chunk if initial_block is None else initial_block
+
     def init(x: Tree) -> ScsgState:
-        zero, rate = jnp.zeros((), jnp.int32), _tree.scalar(learning_rate, x)
-        return ScsgState(zero, key, zero, zero, rate, _counters.new_tally())
+        zero = jnp.zeros((), jnp.int32)
+        return ScsgState(
+            zero, key, zero, zero, _tree.scalar(rate_at(zero), x), _counters.new_tally()
+        )
 
     def step(
         _: Tree, state: ScsgState, start: Tree, psi: Psi, oracle: Oracle, most: jax.Array
     ) -> Stepped[ScsgState]:
         psi, size, j = mirror_map.domain(psi), size_of(oracle), optax.safe_increment(state.count)
         next_key, block_key, length_key, batch_key = jax.random.split(state.key, 4)
+        rate = _tree.scalar(rate_at(state.count), start)
+        b = _whole(jnp.round(batch_size(state.count) if callable(batch_size) else chunk))
         scale = jnp.asarray(growth, float) ** j.astype(float)
-        block = jnp.minimum(_whole(jnp.ceil(first_block * scale**2)), size or MOST_SAMPLES)
+        block = jnp.minimum(_whole(jnp.ceil(first_block(start) * scale**2)), size or MOST_SAMPLES)
         block = jnp.where(block <= most, block, 0)  # a stage that the budget cannot open is empty
 
         def block_gradient(first: jax.Array, length: int) -> Tree:  # lines 2 and 3
@@ -116,22 +135,30 @@ def scsg(
                 sample = permuted(block_key, first + jnp.arange(length, dtype=jnp.int32), size)
             return oracle.grad(start, sample)
 
-        mean = mean_gradient(block_gradient, block, b, start)
+        mean = mean_gradient(block_gradient, block, chunk, start)
 
-        # Line 5: P(N ≥ k) = γᵏ from k = 0, with γ = m/(m + b).
+        # Line 5: P(N ≥ k) = γᵏ from k = 0, with γ = m/(m + b). Steps of size zero are left out.
         length = jax.random.exponential(length_key) / jnp.log1p(b / (first_length * scale))
-        length = jnp.where(block > 0, jnp.minimum(_whole(length), (most - block) // (2 * b)), 0)
+        length = jnp.minimum(_whole(length), (most - block) // (2 * b))
+        length = jnp.where((block > 0) & (rate > 0) & (b > 0), length, 0)
 
-        def inner(k: jax.Array, carry: Carry) -> Carry:  # lines 7 to 9
-            x, finite = carry
-            sample = oracle.sample(jax.random.fold_in(batch_key, k), b)
-            g = control_variate(oracle.grad(x, sample), oracle.grad(start, sample), mean)
-            return mirror_map.step(psi, x, g, learning_rate), finite & _tree.all_finite(g)
+        def corrected(x: Tree, key: jax.Array, length: int) -> Tree:  # lines 7 and 8
+            sample = oracle.sample(key, length)
+            return control_variate(oracle.grad(x, sample), oracle.grad(start, sample), mean)
 
-        carry = start, _tree.all_finite(mean)
+        def inner(k: jax.Array, carry: Carry) -> Carry:
+            (x, finite), key = carry, jax.random.fold_in(batch_key, k)
+            if callable(batch_size):  # shapes are static, so such a batch is drawn in parts
+                g = mean_gradient(
+                    lambda at, n: corrected(x, jax.random.fold_in(key, at), n), b, chunk, x
+                )
+            else:
+                g = corrected(x, key, chunk)
+            return mirror_map.step(psi, x, g, rate), finite & _tree.all_finite(g)  # line 9
+
+        carry = start, _tree.all_finite(mean) & (rate >= 0) & (b > 0)
         following, finite = fori_loop(jnp.zeros_like(length), length, inner, carry)
         samples = _counters.add(state.samples, block + 2 * b * length)
-        rate = _tree.scalar(learning_rate, start)
         staged = ScsgState(j, next_key, block, length, rate, samples, state.remainder)
         return following, select(block > 0, staged, state), finite
 

@@ -11,7 +11,7 @@ from unigrad._contract import Stepped, transformation
 from unigrad._control import select
 from unigrad._needs import Needs
 from unigrad._tree import Scalar, Tree
-from unigrad.methods import uni_fast_sgd
+from unigrad.methods import _first_step, uni_fast_sgd
 from unigrad.methods._universal import Settings, Stepper, Walk
 from unigrad.prox._base import Prox
 from unigrad.prox.protocol import Psi
@@ -119,18 +119,24 @@ def ugm(
         anchor, value, moved = state.walk.anchor, _tree.scalar(value, x), state.count > 0
         stepper = settings.stepper(anchor, psi)
         bregman = value - state.value - _tree.dot(state.walk.gradient, state.walk.move)
-        walk = select(moved, stepper.observe(state.walk, g, bregman=bregman), state.walk)  # 5
-        following, walk = stepper.step(walk, x, g)  # line 4
-        walk = stepper.reach(walk, following)
-
-        objective = value + psi.penalty(x)
+        trial = _first_step.judged(stepper, state.walk, x, value, bregman, state.count == 1)
+        objective, finite = value + psi.penalty(x), _tree.all_finite((g, value))
         better = moved & (objective < state.best_value)  # equation (3.5)
         best, best_value = select(better, (x, objective), (state.best, state.best_value))
         gap = best_value - state.model.minimum(stepper, anchor)
-        count = optax.safe_increment(state.count)
+
+        x, g, value = select(
+            trial.is_void, (trial.start, state.walk.gradient, state.value), (x, g, value)
+        )
+        observed = stepper.observe(trial.walk, g, bregman=bregman)  # line 5
+        walk = select(moved & ~trial.is_void, observed, trial.walk)
+        following, walk = stepper.step(walk, x, g)  # line 4
+        walk = stepper.reach(walk, following)
+
+        count = jnp.where(trial.is_short, state.count, optax.safe_increment(state.count))
         model = state.model.joined(value, g, x, anchor, 1 / _tree.scalar(count, x))
         state = UgmState(count, walk, value, best, best_value, model, gap, state.remainder)
-        return following, state, _tree.all_finite((g, value))
+        return following, state, finite
 
     return transformation(init, step, settings.prox, needs=("value",))
 
@@ -169,14 +175,21 @@ def ufgm(
         walk, value = state.triangle.walk, _tree.scalar(value, x)
         share = jnp.divide(*state.triangle.weights())
         bregman = value - state.value - share * _tree.dot(walk.gradient, walk.move)
-        following, triangle = uni_fast_sgd.advance(settings, g, state.triangle, psi, bregman)
+        stepper, old = settings.stepper(walk.anchor, psi), state.triangle
+        trial = _first_step.judged(stepper, walk, x, value, bregman, (old.count == 0) & ~old.at_y)
+        stepped = uni_fast_sgd.advance(settings, g, old._replace(walk=trial.walk), psi, bregman)
+        count = jnp.where(trial.is_short, 0, 1)
+        again = uni_fast_sgd.UniFastSgdState(count, jnp.array(True), trial.walk, *[trial.start] * 2)
+        following, triangle = select(trial.is_void, (trial.start, again), stepped)
 
         after_y = state._replace(
             value=value, model=state.model.joined(value, g, x, walk.anchor, share)
         )
-        lowest = state.model.minimum(settings.stepper(walk.anchor, psi), walk.anchor)
+        lowest = state.model.minimum(stepper, walk.anchor)
         after_x = state._replace(best=x, gap=value + psi.penalty(x) - lowest)
-        state = select(state.triangle.at_y, after_y, after_x)._replace(triangle=triangle)
+        keeps = select(old.at_y, after_y, state)
+        is_new_x = ~old.at_y & (trial.is_short | ~trial.is_void)
+        state = select(is_new_x, after_x, keeps)._replace(triangle=triangle)
         return following, state, _tree.all_finite((g, value))
 
     return transformation(init, step, settings.prox, needs=("value",))

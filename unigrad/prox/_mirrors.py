@@ -1,6 +1,7 @@
 """Mirror maps w, for steps that use the Bregman divergence B_w in place of a squared norm."""
 
 import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +28,15 @@ class Mirror:
         """Minimises ⟨g, y⟩ + ψ(y) + B_w(y, x) / rate."""
         return prox.step(x, g, 1 / rate)
 
+    def noise_constant(self, dimension: int) -> Scalar:
+        """Lei and Jordan's C_G: how much faster than Euclid's its dual norm lets noise add up."""
+        return 1
+
+
+def _nemirovski(dimension: int) -> float:
+    """His bound on that constant, for the dual of any p-norm."""
+    return max(2 * math.e * math.log(dimension), 1)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +45,9 @@ class Entropy(Mirror):
         if not isinstance(prox, Zero | Simplex):
             raise ValueError("Entropy steps stay on the simplex: pass `prox` as prox.simplex().")
         return Simplex()
+
+    def noise_constant(self, dimension: int) -> Scalar:
+        return _nemirovski(dimension)
 
     def step(self, prox: Psi, x: Tree, g: Tree, rate: Scalar) -> Tree:
         point, unravel = ravel_pytree(x)
@@ -60,6 +73,9 @@ class PNorm(Mirror):
         # ∇w keeps signs and zeros, so the lasso's threshold can be applied to the dual point.
         dual = prox.step(_link(x, self.p), g, 1 / rate)
         return _link(dual, self.p / (self.p - 1))
+
+    def noise_constant(self, dimension: int) -> Scalar:
+        return jnp.minimum(1 / (self.p - 1), _nemirovski(dimension))
 
 
 def _link(x: Tree, p: Scalar) -> Tree:
