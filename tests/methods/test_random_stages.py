@@ -92,16 +92,17 @@ def test_scsg_follows_its_pseudo_code(x64, mirror):
     assert ug.diagnostics(state)["samples"] == evaluated
 
 
-def test_scsg_stage_lengths_are_geometric_from_zero():
+@pytest.mark.parametrize(("initial_length", "mean"), [(9.6, 3), (None, 50 * 1.25)])
+def test_scsg_stage_lengths_are_geometric_from_zero(initial_length, mean):
     problem = least_squares(X, Y)[0]
 
     def length(key):
-        tx = ug.scsg(0.01, key=key, batch_size=4, initial_length=9.6)  # m₁ = 12
+        tx = ug.scsg(0.01, key=key, batch_size=4, initial_length=initial_length)
         return stages(tx, problem, np.zeros(4, np.float32), 1)[2]["stage_length"][0]
 
     lengths = jax.vmap(length)(jax.random.split(KEY, 4000))
-    assert np.mean(lengths) == pytest.approx(12 / 4, abs=0.2)
-    assert np.mean(lengths == 0) == pytest.approx(4 / 16, abs=0.025)
+    assert np.mean(lengths) == pytest.approx(mean, rel=0.06)  # m₁/b
+    assert np.mean(lengths == 0) == pytest.approx(1 / (mean + 1), abs=0.025)
 
 
 @pytest.mark.parametrize("l1", [None, 0.05])
@@ -203,3 +204,60 @@ def test_lazy_sgd_lemmas_4_2_and_4_3(power):
     assert np.all(used == T)
     # The lemmas give orders only. These are theirs with a constant of 1 and no logarithm.
     assert errors.mean() <= (G * D / np.sqrt(T) if power == 0.5 else G**2 * np.log(T) / T)
+
+
+def test_lazy_sgd_does_not_count_a_frozen_leaf():
+    def loss(params, noise):
+        return params["x"] @ params["x"] / 2 + noise @ params["x"] + 100 * params["fixed"]
+
+    prox = ug.prox.per_leaf({"x": None, "fixed": ug.prox.frozen()})
+    tx = ug.lazy_sgd(1.0, key=KEY, budget=1000, sample_factor=1.0, prox=prox)
+    params = {"x": jnp.zeros(2), "fixed": jnp.ones(())}
+    state = tx.update(None, tx.init(params), params, oracle=ug.Expectation(loss, signs))[1]
+    assert ug.diagnostics(state)["batch_size"] == 1000  # at the solution, all of it is noise
+
+
+@pytest.mark.parametrize(
+    ("weighting", "power"), [("count", 0.5), ("gradient", 0.5), ("gradient", 1)]
+)
+def test_lazy_sgds_documented_rates_do_not_depend_on_the_units_of_f(x64, weighting, power):
+    def points(G, D=2.0):
+        problem = ug.Expectation(lambda x, noise: G * ((x - 1) @ (x - 1) / 2 + noise @ x), signs)
+        rate = 1 / G if power == 1 else D / 2**0.5 / (G if weighting == "count" else 1)
+        tx = ug.lazy_sgd(
+            rate, key=KEY, budget=500, sample_factor=G, power=power, weighting=weighting
+        )
+        return stages(tx, problem, np.zeros(2), 6)[0]
+
+    assert_close(*jax.vmap(points)(np.array([1.0, 1000.0])))
+
+
+def test_scsg_with_a_step_size_and_a_batch_size_for_each_stage(x64):
+    problem, grad = least_squares(X, Y)
+    rate, oracle = optax.linear_schedule(0.0, 0.06, 3), Recorder(problem)
+    tx = ug.scsg(rate, key=KEY, batch_size=lambda k: 2 + 3 * k, initial_length=30, initial_block=60)
+    x = expected = np.zeros(4)
+    state, update = tx.init(x), jax.jit(lambda s, x: tx.update(None, s, x, oracle=oracle))
+    for eta, b in [(0.0, 2), (0.02, 5), (0.04, 8), (0.06, 11)]:
+        updates, state = update(state, x)
+        x, inner = x + updates, oracle.taken()[30:]
+        assert inner[::2] == inner[1::2] and bool(inner) == (eta > 0)
+        batches = np.reshape(sum(inner[::2], []), (ug.diagnostics(state)["stage_length"], b))
+        expected = reference.scsg_stage(
+            grad, expected, np.arange(60), batches, lambda x, g, eta=eta: x - eta * g
+        )
+        assert_close((x, ug.diagnostics(state)["step_size"]), (expected, eta), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("mirror", "C"),
+    [(None, 1), (ug.prox.p_norm_mirror(1.5), 2), (ug.prox.entropy_mirror(), 2 * np.e * np.log(2))],
+    ids=["Euclid", "p-norm", "entropy"],
+)
+def test_scsg_has_the_blocks_of_theorem_5_3(x64, mirror, C):
+    problem = ug.Expectation(lambda x, noise: x @ x / 2 + noise @ x, signs)
+    alpha, xi, m = 1.25, 0.3, 31 * 1.25 ** np.arange(1, 5)
+    tx = ug.scsg(0.1, key=KEY, mirror=mirror, initial_block="theorem", initial_length=31)
+    blocks = stages(tx, problem, np.full(2, 0.5), 4)[2]["block_size"]
+    power = alpha ** (1 / xi)
+    assert np.array_equal(blocks, np.ceil(5 * power / 2 * (1 / (12 * C * power)) * m / (1 / m)))

@@ -9,7 +9,7 @@ import pytest
 from scipy.optimize import nnls
 
 import unigrad as ug
-from tests.helpers import run
+from tests.helpers import regression, run
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -216,3 +216,26 @@ def test_the_estimated_distance_finds_solutions_near_and_far(factory):
     found = jax.vmap(error)(np.array([1e-4, 1, 1e6, 1]), np.array([False, False, False, True]))
     expected = [SOLUTION] * 3 + [nnls(A, A @ SOLUTION)[0]]
     np.testing.assert_allclose(found, expected, atol=2e-2)
+
+
+@pytest.mark.parametrize("factory", [ug.ugm, ug.ufgm])
+@pytest.mark.parametrize(("power", "error"), [(2, 1e-6), (1, 0.2)], ids=["smooth", "kinked"])
+def test_values_find_the_distance_within_a_few_updates(factory, power, error):
+    X, y = (np.float32(a) for a in regression(200, 5, noise=0))
+    tx = factory()
+
+    def excess(scale):
+        def f(w):
+            return jnp.mean(jnp.abs(X @ w - scale * y) ** power)
+
+        def update(carry, k):
+            value, g = jax.value_and_grad(f)(carry[0])
+            g = jnp.where((factory is ug.ufgm) & (k % 2 == 1), 0, g)  # these may be left out
+            step, state = tx.update(g, carry[1], carry[0], value=value)
+            return (carry[0] + step, state), None
+
+        start = jnp.zeros(5)
+        x, state = jax.lax.scan(update, (start, tx.init(start)), jnp.arange(50))[0]
+        return f(ug.eval_params(state, x)) / f(start)
+
+    assert np.all(jax.vmap(excess)(jnp.array([1e-3, 1, 20, 300])) < error)

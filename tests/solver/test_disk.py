@@ -12,9 +12,7 @@ import unigrad as ug
 from tests.helpers import assert_close, regression, ridge_solution, squared
 from tests.oracles.test_disk import Watched, stored
 from tests.solver.tables import JAX_LOSSES, SLOPES, Table
-from unigrad.oracles._row_oracle import rows_of
 from unigrad.oracles.disk import reader, windows
-from unigrad.solver.judge.linear_rays import _never_rises
 from unigrad.solver.sources import disk
 
 START = {"kernel": np.zeros(8), "bias": 0.0}
@@ -98,17 +96,13 @@ def test_a_nan_a_failed_read_and_an_interrupt_leave_a_state_to_go_on_from():
         assert result.passes == pytest.approx(whole.passes)
 
 
-def test_no_minimiser_is_claimed_only_if_all_the_rows_agree():
+def test_no_minimiser_is_claimed_if_and_only_if_all_the_rows_agree():
     table = by_label(LONG)
-    separable = (table.X[:, 1] > 0).astype(float)
-    assert solve(table.X, separable, max_passes=60).status == ug.Status.NO_MINIMISER
-
-    # A sample could miss the one row that is on the wrong side.
-    X, way = table.X[:, 1:2], np.ones(1, np.float32)
-    spoiled = np.where(np.arange(LONG) == 20_000, 1 - separable, separable)
-    for y, is_endless in [(separable, True), (spoiled, False)]:
-        model = rows_of(ug.LinearModel(JAX_LOSSES["logistic"], ug.on_disk(X), y)).traced(way)
-        assert jax.jit(_never_rises)(model, way, way) == is_endless
+    X, random = table.X.copy(), np.random.default_rng(1)
+    X[:, 6] = table.y * (random.random(LONG) < 0.1)
+    assert solve(X, table.y).status == ug.Status.NO_MINIMISER
+    X[0, 6] = 1  # one row of the other class
+    assert_is_right(solve(X, table.y), Table("logistic", X, table.y))
 
 
 @pytest.mark.parametrize("size", [LONG, SHORT], ids=["by epochs", "by Newton steps"])

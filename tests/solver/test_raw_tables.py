@@ -4,6 +4,7 @@ import itertools
 import os
 import warnings
 
+import jax
 import numpy as np
 import pytest
 import sklearn.datasets
@@ -12,6 +13,7 @@ import statsmodels.api as sm
 
 from tests.solver.tables import JAX_LOSSES, PENALTIES, Table, moved
 from unigrad import Status
+from unigrad.oracles._sampling import stratified
 
 DTYPES = (np.float32, np.float64)
 FAMILIES = {
@@ -156,3 +158,12 @@ def test_real_tables_with_their_raw_columns(name, target, loss, penalty):
     assert judge(table, "bias", np.float32)
     if penalty == "none":
         assert judge(table, "ones", np.float64) and judge(table, "rows", np.float64)
+
+
+def test_a_sample_of_sorted_rows_leaves_no_stretch_out():
+    """A category that it missed would get no curvature, and its coefficient could stay wrong."""
+    size, count = 120_001, 19_021
+    batches = jax.vmap(lambda salt: stratified(salt, size, count)(3))(np.arange(8, dtype="u4"))
+    for rows in np.sort(batches):
+        gaps = np.diff(rows, append=rows[0] + size)
+        assert gaps.min() > 0 and gaps.max() <= 2 * (size // count + 1)

@@ -58,12 +58,15 @@ def stratified(salt: jax.Array, size: int, count: int) -> Callable[[jax.Array | 
     """
     stride = size // count
     strata = jnp.arange(count, dtype=jnp.int32)
+    # The rows that are left over lie between the stretches. In one place, they could be a class.
+    spare = size % count
+    starts = strata * stride + jnp.minimum(strata * (spare / count), spare).astype(jnp.int32)
     offset = (scramble(count, salt) % size).astype(jnp.int32)
     phases = (scramble(strata, salt) % stride).astype(jnp.int32)
 
     def batch(step: jax.Array | int) -> jax.Array:
         within = phases + jnp.asarray(step % stride, jnp.int32)
-        rows = offset + strata * stride + jnp.where(within < stride, within, within - stride)
+        rows = offset + starts + jnp.where(within < stride, within, within - stride)
         return jnp.where(rows < size, rows, rows - size)
 
     return batch

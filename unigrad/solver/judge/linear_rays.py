@@ -13,7 +13,7 @@ from unigrad.oracles._linear_rows import Batch, LinearRows
 from unigrad.oracles._rows import weigh
 from unigrad.solver.judge.recession import Ray, never_arrives, walk, where_flat
 from unigrad.solver.metric.landscape import Landscape
-from unigrad.solver.sources.disk import LeanSource
+from unigrad.solver.sources.disk import DiskSource, LeanSource
 from unigrad.solver.sources.protocol import Point
 from unigrad.solver.sources.rows import LinearSource
 
@@ -30,30 +30,19 @@ def recedes(source: LinearSource, landscape: Landscape, point: Point) -> jax.Arr
         return _direction(source, landscape, point)[0]
     x, urn = point.params, landscape.metric.urn
     assert urn is not None
-    summary = source.summary(urn)
-    in_summary = Landscape(summary, landscape.psi, landscape.metric, x)
-    is_found, way = _direction(summary, in_summary, summary.evaluate(x))
-    return when(is_found, lambda: _never_rises(source.rows, x, way), jnp.array(False))
+    # A sample can rule out every direction, but it takes all the rows to show that one works.
+    _, way = _in(source.summary(urn), landscape, x)
+    whole = DiskSource(source.oracle, source.key, source.rows, source.frame)
+    return when(_tree.max_abs(way) > 0, lambda: _in(whole, landscape, x)[0], jnp.array(False))
 
 
-def _never_rises(model: LinearRows, x: Tree, way: Tree) -> jax.Array:
-    """Along a line on which some of the rows recede. Each chunk counts as one row."""
-
-    def along(t: jax.Array) -> tuple[jax.Array, jax.Array]:
-        def visit(batch: Batch, factors: Scalar) -> tuple[Tree, Tree]:
-            moves = _moves(model, batch, factors, way)
-            losses = model.losses(model.predict(x, batch[0]) + (t - 1) * moves, batch[1])
-            return (), (jnp.sum(weigh(factors, losses))[None], jnp.max(jnp.abs(moves))[None])
-
-        return model.fold(x, visit)[1]
-
-    here, speeds = along(_tree.scalar(1, x))
-    speed = _tree.scalar(jnp.max(speeds), x)
-    return walk(Ray(lambda t: along(t)[0], here, speed, model.total)).never_rises
+def _in(source: LinearSource, landscape: Landscape, x: Tree) -> Carry:
+    landscape = Landscape(source, landscape.psi, landscape.metric, x)
+    return _direction(source, landscape, source.evaluate(x))
 
 
 def _direction(source: LinearSource, landscape: Landscape, point: Point) -> Carry:
-    """Whether there is such a line, and its direction."""
+    """Whether there is such a line; and the last direction tried, or zero if none is left."""
     slopes = point.derivatives
     is_open = source.pack(jax.tree.map(jnp.logical_or, *landscape.psi.flat(point.params)))[0]
     if source.frame is not None:

@@ -23,6 +23,7 @@ from unigrad.solver.sources.rows import LinearSource
 _MOST_PREDICTIONS = 2**19  # for which there is room to keep some thirty numbers each
 # Beyond that, neighbouring rows share their numbers. But they may be alike, so few do.
 _LONGEST_RUN = 16
+_RUNS_A_COLUMN = 16  # in a summary, so that it does not miss a column which few rows have
 
 
 class DiskSource(LinearSource):
@@ -70,7 +71,9 @@ class LeanSource(DiskSource):
     ) -> None:
         super().__init__(oracle, key, rows, frame)
         self.pool = window_rows(rows.tables)
-        self.run = min(2 ** ((rows.size - 1) // _MOST_PREDICTIONS).bit_length(), _LONGEST_RUN)
+        longest = min(max(self.pool // (_RUNS_A_COLUMN * rows.features.shape[1]), 1), _LONGEST_RUN)
+        wanted = 2 ** ((rows.size - 1) // _MOST_PREDICTIONS).bit_length()
+        self.run = min(wanted, 2 ** (longest.bit_length() - 1))
 
     @classmethod
     def of(cls, source: LinearSource) -> "LeanSource":
