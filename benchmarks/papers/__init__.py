@@ -1,0 +1,1 @@
+"""The papers' experiments, one file a paper. Each prints a table."""
