@@ -51,7 +51,7 @@ def judged(
     is_free = (walk.length > r / 2) | ((r < 2 * least) & (walk.length > 0))
     is_short = is_first & is_free & (bend < _STRAIGHT)
     has_risen = is_first & (bend > 1)
-    longer = r * jnp.minimum(1 / (2 * bend), _MOST_GROWTH)  # the lowest point of a parabola
+    longer = r / jnp.maximum(2 * bend, 1 / _MOST_GROWTH)  # the lowest point of a parabola
     safe = jnp.maximum(r / _MOST_GROWTH, least)
     distance = jnp.where(is_short, longer, jnp.where(has_risen, safe, jnp.fmax(walk.length, safe)))
     is_void = is_short | has_risen

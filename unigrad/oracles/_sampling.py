@@ -12,6 +12,7 @@ from unigrad._tree import Carry, Scalar, Tree
 from unigrad._xla import owners, running_sum
 
 _FEISTEL_ROUNDS = 8
+MOST_ROWS = 2**30  # so that the sum of two row numbers fits an int32
 
 
 class Draw(NamedTuple):

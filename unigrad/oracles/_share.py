@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding
 from unigrad import _checks
 from unigrad._tree import Array, Tree
 from unigrad.oracles import _arrays, _processes
+from unigrad.oracles._sampling import MOST_ROWS
 from unigrad.oracles._sharding import Padding, distributed, find_layout, on_device
 from unigrad.oracles.disk.table import OnDisk
 
@@ -66,6 +67,8 @@ class Share:
         if self.is_partial:
             self._check_alike((data, weights))
             self.size, self.layout = sum(sizes), self.layout.dealt(sizes)
+        if self.size > MOST_ROWS:
+            raise ValueError(f"The processes have {self.size} rows in all. Pass 2**30 at most.")
 
     def _check_alike(self, data: Tree) -> None:
         leaves = [f"{x.dtype}{list(x.shape[1:])}" for x in jax.tree.leaves(data, _arrays.is_sparse)]

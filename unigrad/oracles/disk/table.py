@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from unigrad.oracles._sampling import MOST_ROWS
 from unigrad.oracles.disk import holes
 from unigrad.oracles.disk.memmaps import mapped_file
 
@@ -77,6 +78,6 @@ def on_disk(table: Any) -> OnDisk:
     dtype = np.dtype(table.dtype)
     if dtype.kind not in "biu" and not jnp.issubdtype(dtype, jnp.floating):
         raise TypeError(f"`table` has dtype {dtype}. Store it as real numbers, all of one type.")
-    if not table.shape or not 0 < table.shape[0] < 2**31:
-        raise ValueError(f"`table` has shape {table.shape}. Give it from 1 to 2**31 - 1 rows.")
+    if not table.shape or not 0 < table.shape[0] <= MOST_ROWS:
+        raise ValueError(f"`table` has shape {table.shape}. Give it from 1 to 2**30 rows.")
     return OnDisk(table)
