@@ -21,9 +21,9 @@ def keys(options):
     return [jax.random.PRNGKey(seed) for seed in range(options.seeds)]
 
 
-def last_value(trace, problem, start, options, setting=None):
+def last_value(trace, problem, start, options, budget=np.inf):
     """The median over the seeds."""
-    return np.median([trace(problem, start, setting, key)[1][-1] for key in keys(options)])
+    return np.median([value_within(*trace(problem, start, None, k), budget) for k in keys(options)])
 
 
 def value_within(examples, values, budget):

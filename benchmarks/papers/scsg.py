@@ -10,12 +10,12 @@ from benchmarks.papers.report import heading, keys, row, value_within
 from benchmarks.problems import logistic, read
 
 PASSES, BATCH, STAGES = (0.25, 1, 10), 10, 24
-RATES = 2.0 ** np.arange(-4, 4)  # over the rows' greatest smoothness constant
+RATES = 2.0 ** np.arange(-2, 9)  # over the rows' greatest smoothness constant
 
 
 def scsg(options):
     """Logistic regression with a ridge of 1/n: relative errors, each at its best constant rate."""
-    heading("data", "method", *(f"{passes:g} passes" for passes in PASSES))
+    heading("data", "method", *(f"{passes:g} n" for passes in PASSES))
     for data in ("a9a", "w8a"):
         X, y = read(options.folder, data, "logistic")
         for name, errors in _errors(X.toarray(), y, options):
@@ -39,10 +39,13 @@ def _errors(X, y, options):
         "SVRG": tracer(lambda setting: optax.chain(ug.svrg(), optax.sgd(setting[0])), **steps),
     }
     for name, trace in traces.items():
+        over_rates = jax.jit(jax.vmap(trace, (None, None, (0, None), None)))
         runs = [
-            [jax.device_get(trace(problem, start, (rate, key), key)) for key in keys(options)]
-            for rate in rates
+            jax.device_get(over_rates(problem, start, (rates, key), key)) for key in keys(options)
         ]
-        values = [[[value_within(*t, p * size) for p in PASSES] for t in seeds] for seeds in runs]
+        values = [
+            [[value_within(*t, p * size) for p in PASSES] for t in zip(*run, strict=True)]
+            for run in runs
+        ]
         errors = np.nan_to_num((np.array(values) - optimum) / fall, nan=1)  # it has yet to move
-        yield name, np.median(errors, axis=1).min(axis=0)
+        yield name, np.median(errors, axis=0).min(axis=0)

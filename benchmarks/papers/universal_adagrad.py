@@ -52,7 +52,10 @@ def batches(options):
             universal_tracer(method, "adagrad", 1e6, batch_size=batch, calls=6000)
             for method in UNIVERSAL
         )
-        row(str(batch), *(last_value(trace, problem, np.zeros(200), options) for trace in traces))
+        row(
+            str(batch),
+            *(last_value(trace, problem, np.zeros(200), options, 6000 * batch) for trace in traces),
+        )
 
 
 def logistic(options):
@@ -65,4 +68,8 @@ def logistic(options):
                 universal_tracer(method, rule, 1.0, batch_size=batch, calls=50_000)
                 for method in UNIVERSAL
             )
-            row(data, rule, *(last_value(t, oracle, start, options) - optimum for t in traces))
+            row(
+                data,
+                rule,
+                *(last_value(t, oracle, start, options, 50_000 * batch) - optimum for t in traces),
+            )

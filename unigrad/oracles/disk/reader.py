@@ -2,8 +2,10 @@
 
 import math
 import threading
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import NamedTuple
+import weakref
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +13,8 @@ import numpy as np
 from unigrad.oracles._arrays import fits, refuse_row
 from unigrad.oracles.disk.table import OnDisk
 from unigrad.oracles.features.dense import CHUNK
+
+T = TypeVar("T")
 
 _GAP = 2**14  # entries between two rows, which are read sooner than start another read
 # One thread makes all reads, so no table needs to be safe for several.
@@ -44,12 +48,15 @@ class Reader:
         width, chunk = max(math.prod(table.shape[1:]), 1), table.chunk_rows
         self._slab_rows = max(slab_rows(width) // chunk, 1) * chunk
         self._gap = max(_GAP // width, chunk)
+        self._under_way: weakref.WeakSet[Future[np.ndarray]] = weakref.WeakSet()
         self.forget()
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Reader, (self.name, self.table, self.dtype, self.shift)
 
     def forget(self) -> None:
+        """After this no read is under way, so the file can be closed or mended."""
+        wait([read for read in list(self._under_way) if not read.cancel()])
         self._slabs: dict[int, Future[np.ndarray]] = {}
         self._held: _Held | None = None
         self._coming: _Held | None = None
@@ -58,7 +65,7 @@ class Reader:
         size, slab = self.table.shape[0], self._slab_rows
         needed = range(start // slab * slab, start + length, slab)
         ahead = range(needed[0], min(needed[-1] + 2 * slab, size), slab)
-        self._slabs = {at: self._slabs.get(at) or _WORKER.submit(self._slab, at) for at in ahead}
+        self._slabs = {at: self._slabs.get(at) or self._started(self._slab, at) for at in ahead}
         parts = [
             self._slabs[at].result()[max(start - at, 0) : start + length - at] for at in needed
         ]
@@ -87,12 +94,16 @@ class Reader:
 
     def exact_and_rounded(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows with these sorted `numbers`: as they are stored, and as `take` gives them."""
-        exact = _WORKER.submit(self._exact, numbers).result()
+        exact = self._started(self._exact, numbers).result()
         return exact, self._checked(exact, numbers)
+
+    def _started(self, fn: Callable[[T], np.ndarray], which: T) -> Future[np.ndarray]:
+        self._under_way.add(read := _WORKER.submit(fn, which))
+        return read
 
     def _fetching(self, numbers: np.ndarray) -> _Held:
         numbers = np.unique(numbers)
-        return _Held(numbers, _WORKER.submit(self._gathered, numbers))
+        return _Held(numbers, self._started(self._gathered, numbers))
 
     def _slab(self, start: int) -> np.ndarray:
         stop = min(start + self._slab_rows, self.table.shape[0])
