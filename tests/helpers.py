@@ -34,7 +34,8 @@ def ridge_solution(X, y, weight):
 
 
 def samples(steps, batch, size, seed=0):
-    return np.random.default_rng(seed).integers(size, size=(steps, batch))
+    """In int32, since JAX 0.12 mixes up an int64 array that is used with and without x64."""
+    return np.random.default_rng(seed).integers(size, size=(steps, batch)).astype(np.int32)
 
 
 def step(tx, oracle, params, state, sample, **extra):

@@ -144,6 +144,18 @@ def nonzero(x: Scalar) -> jax.Array:
     return jnp.where(x == 0, 1, x)
 
 
+@jax.custom_jvp
+def hypot(a: Scalar, b: Scalar) -> jax.Array:
+    """`jnp.hypot`, flat at zero. Some versions of JAX give it a NaN for a derivative there."""
+    return jnp.hypot(a, b)
+
+
+@hypot.defjvp
+def _hypot_jvp(sides: tuple[Scalar, Scalar], changes: tuple[Scalar, Scalar]) -> Carry:
+    length = hypot(*sides)
+    return length, sum(s / nonzero(length) * ds for s, ds in zip(sides, changes, strict=True))
+
+
 def rounding(value: jax.Array) -> jax.Array:
     """What the last digits of a sum are good for."""
     return 4 * jnp.finfo(value.dtype).eps * jnp.abs(value)

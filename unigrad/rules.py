@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 
 from unigrad import _checks
-from unigrad._tree import Scalar, nonzero
+from unigrad._tree import Scalar, hypot, nonzero
 
 __all__ = ["Change", "adagrad", "balance"]
 
@@ -56,7 +56,7 @@ def adagrad(coefficient: Scalar, diameter: Scalar, change: Change) -> jax.Array:
         >>> print(ug.rules.adagrad(3.0, 1.0, ug.rules.Change(1.0, 4.0, 2.0)))
         5.0
     """
-    return jnp.hypot(coefficient, change.gradient / diameter)
+    return hypot(coefficient, change.gradient / diameter)
 
 
 def balance(coefficient: Scalar, diameter: Scalar, change: Change) -> jax.Array:

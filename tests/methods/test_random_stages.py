@@ -235,7 +235,9 @@ def test_lazy_sgds_documented_rates_do_not_depend_on_the_units_of_f(x64, weighti
 def test_scsg_with_a_step_size_and_a_batch_size_for_each_stage(x64):
     problem, grad = least_squares(X, Y)
     rate, oracle = optax.linear_schedule(0.0, 0.06, 3), Recorder(problem)
-    tx = ug.scsg(rate, key=KEY, batch_size=lambda k: 2 + 3 * k, initial_length=30, initial_block=60)
+    tx = ug.scsg(
+        rate, key=KEY, batch_size=lambda k: 2 + 3 * k, initial_length=150, initial_block=60
+    )
     x = expected = np.zeros(4)
     state, update = tx.init(x), jax.jit(lambda s, x: tx.update(None, s, x, oracle=oracle))
     for eta, b in [(0.0, 2), (0.02, 5), (0.04, 8), (0.06, 11)]:

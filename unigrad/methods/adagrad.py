@@ -71,10 +71,10 @@ def adagrad(
     _checks.positive("learning_rate", learning_rate)
 
     def step(g: Tree, state: AdaGradState, x: Tree, psi: Psi) -> Stepped[AdaGradState]:
-        rate, total = _tree.scalar(learning_rate, x), jnp.hypot(state.total, _tree.norm(g))
+        rate, total = _tree.scalar(learning_rate, x), _tree.hypot(state.total, _tree.norm(g))
         metric = total / rate
         if diagonal:
-            state = state._replace(roots=jax.tree.map(jnp.hypot, state.roots, g))
+            state = state._replace(roots=jax.tree.map(_tree.hypot, state.roots, g))
             metric = resisting(optax.tree.scale(1 / rate, state.roots), g, rate)
         following = psi.step(x, g, 1, metric)
         state = state.advanced(following, total, rate / nonzero(total))

@@ -135,7 +135,7 @@ def adangd(
         if base == "norm":
             following = geometry.step(x, g, coefficient)
         elif base == "diagonal":
-            sums = jax.tree.map(lambda s, u: jnp.hypot(kept * s, u), state.sums, scaled)
+            sums = jax.tree.map(lambda s, u: _tree.hypot(kept * s, u), state.sums, scaled)
             following = geometry.solve(
                 x, g, resisting(optax.tree.scale(coefficient, sums), g, reach)
             )

@@ -42,7 +42,7 @@ def per_coordinate_sgd(prox: Psi) -> optax.GradientTransformationExtraArgs:
         return PerCoordinateState(jnp.zeros((), jnp.int32), x, distance, zeros, zeros, x)
 
     def step(g: Tree, state: PerCoordinateState, x: Tree, psi: Psi) -> Stepped[PerCoordinateState]:
-        roots = jax.tree.map(jnp.hypot, state.roots, optax.tree.sub(g, state.gradient))
+        roots = jax.tree.map(_tree.hypot, state.roots, optax.tree.sub(g, state.gradient))
         # From where the parameters are: a later link of a chain may not let them go where asked.
         distance = jnp.maximum(state.distance, Geometry(psi).distance(x, state.anchor))
         # Each coordinate gets an equal part of the diameter, and moves no farther than that.

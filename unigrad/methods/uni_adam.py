@@ -114,7 +114,7 @@ def uni_adam(
         first = jnp.where(state.first > 0, state.first, norm)
         kept = jnp.minimum(norm, jnp.maximum(OUTLIER * state.size, first))
         g, share = _tree.scaled(kept / nonzero(norm), g), _share(k, SQUARES_POWER)
-        size = jnp.hypot(_tree.root(1 - share) * state.size, jnp.sqrt(share) * kept)
+        size = _tree.hypot(_tree.root(1 - share) * state.size, jnp.sqrt(share) * kept)
         earlier = _tree.scaled(state.size / nonzero(size), state.roots)
         roots = settled(_roots(earlier, _tree.scaled(1 / nonzero(size), g), share), state.roots)
 
