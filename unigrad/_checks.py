@@ -13,6 +13,11 @@ def is_concrete(tree: object) -> bool:
     return not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree))
 
 
+def is_sparse(value: object) -> bool:
+    """As SciPy's matrices are, and those of `jax.experimental.sparse`."""
+    return hasattr(value, "tocsr") or hasattr(value, "nse")
+
+
 def arrays(value: Any) -> Any:
     """`value`, with each pandas Series or frame as the array of its entries, in their order."""
     return jax.tree.map(lambda x: x.to_numpy(float) if hasattr(x, "to_numpy") else x, value)

@@ -11,7 +11,7 @@ import optax
 
 from unigrad._control import any_lane
 from unigrad._loops import cond
-from unigrad._xla import quick_max, quick_sum
+from unigrad._xla import entry, quick_max, quick_sum
 
 Tree: TypeAlias = Any
 Scalar: TypeAlias = jax.Array | float
@@ -154,6 +154,11 @@ def hypot(a: Scalar, b: Scalar) -> jax.Array:
 def _hypot_jvp(sides: tuple[Scalar, Scalar], changes: tuple[Scalar, Scalar]) -> Carry:
     length = hypot(*sides)
     return length, sum(s / nonzero(length) * ds for s, ds in zip(sides, changes, strict=True))
+
+
+def entries(tree: Tree, k: jax.Array) -> Tree:
+    """Entry k of each leaf, for a k that is known not to be negative."""
+    return jax.tree.map(lambda array: entry(array, k), tree)
 
 
 def rounding(value: jax.Array) -> jax.Array:

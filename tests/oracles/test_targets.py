@@ -60,6 +60,14 @@ def test_values_and_gradients_with_a_tuple_of_targets_and_several_outputs(shape)
     assert_close(problem.grad(W, rows), X[rows].T @ slopes[rows] / 3, 1e-4)
 
 
+def test_targets_may_hold_a_key_for_each_row():
+    keys = jax.random.split(jax.random.key(0), len(X))
+    noise = jax.vmap(jax.random.normal)
+    problem = ug.LinearModel(lambda z, y: (z - y[0] - noise(y[1])) ** 2, X, (Y, keys))
+    expected = np.linalg.lstsq(np.c_[X, np.ones(len(X))], Y + noise(keys))[0]
+    assert_close(coefficients(ug.minimize(problem, START)), expected, 1e-3)
+
+
 def test_a_sequence_with_one_item_a_row_is_an_array():
     problem = ug.LinearModel(optax.l2_loss, np.eye(2), (np.array([1.0, 2]), np.array([3.0, 4])))
     assert_close(problem.full_grad(np.zeros((2, 2))), -np.array([[1, 2], [3, 4]]) / 2)

@@ -1,6 +1,7 @@
 """Solves on tables on disk, against NumPy and against the same tables in memory."""
 
 import functools
+import os
 
 import jax
 import numpy as np
@@ -94,6 +95,20 @@ def test_a_nan_a_failed_read_and_an_interrupt_leave_a_state_to_go_on_from():
         assert stop.value.state.passes > 0
         assert_is_right(result, table)
         assert result.passes == pytest.approx(whole.passes)
+
+
+def test_a_solve_goes_on_once_a_file_that_was_cut_short_is_mended(tmp_path):
+    table = by_label(LONG)
+    with stored("memmap", table.X, tmp_path) as (X, path):
+        problem = ug.LinearModel(JAX_LOSSES["logistic"], ug.on_disk(X), table.y)
+        begun, whole = ug.minimize(problem, START, max_passes=6), path.read_bytes()
+        os.truncate(path, len(whole) // 2)
+        with pytest.raises(OSError, match=r"Rows \d+ to \d+ of `X`") as stop:
+            ug.minimize(problem, START, state=begun.state, max_passes=100)
+        with open(path, "r+b") as file:
+            file.write(whole)
+        assert not begun.converged and stop.value.state.passes == begun.passes
+        assert_is_right(ug.minimize(problem, START, state=stop.value.state), table)
 
 
 def test_no_minimiser_is_claimed_if_and_only_if_all_the_rows_agree():

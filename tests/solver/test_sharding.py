@@ -144,6 +144,14 @@ def test_with_a_users_method_each_device_works_on_its_own_rows():
     assert_close(problem.grad(ZEROS, rows), grad(ZEROS, rows), 1e-5)
 
 
+def test_a_linear_model_on_four_devices_with_a_users_method():
+    X, y = sorted_data(203)
+    problem = ug.LinearModel(optax.l2_loss, X, y, mesh=jax.make_mesh((4,), ("data",)))
+    result = ug.minimize(problem, ZEROS, prox=RIDGE, method=ug.uni_svrg(), batch_size=40)
+    assert result.converged
+    assert_close(result.params, ridge_solution(X, y, 0.1), 3e-3)
+
+
 def test_two_processes_reach_the_optimum(tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -186,6 +194,9 @@ def in_one_of_two_processes(rank):
     sharded = ug.LinearModel(optax.l2_loss, BCOO(tuple(parts), shape=first.shape), y[:1200])
     grad = least_squares(dense, y)[1]
     assert_close(sharded.full_grad(w), grad(w, slice(1200)), 1e-4)
+    whole = ug.LinearModel(optax.l2_loss, dense[:, 1:], y - y.mean(), mesh=mesh)
+    expected = ridge_solution(dense[:, 1:], y - y.mean(), 0.1)
+    assert_close(ug.minimize(whole, np.zeros(5), prox=RIDGE).params, expected, 3e-3)
     for problem in (
         ug.LinearModel(optax.l2_loss, dense, y, mesh=mesh),
         ug.LinearModel(optax.l2_loss, dense[own], y[own], mesh=mesh),

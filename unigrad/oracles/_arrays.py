@@ -35,13 +35,8 @@ def is_key(array: Any) -> bool:
     return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
-def is_sparse(value: object) -> bool:
-    """As SciPy's matrices are, and those of `jax.experimental.sparse`."""
-    return hasattr(value, "tocsr") or hasattr(value, "nse")
-
-
 def _from_host(name: str, value: Any) -> np.ndarray:
-    if is_sparse(value):
+    if _checks.is_sparse(value):
         raise TypeError(
             f"`{name}` is sparse. Only the `X` of LinearModel may be: make it dense, with "
             "`.toarray()` or `.todense()`."
@@ -142,7 +137,7 @@ def each_array(convert: Callable[[str, Tree], Tree], name: str, data: Tree) -> T
     return jax.tree.map_with_path(
         lambda path, leaf: convert(name + jax.tree_util.keystr(path), leaf),
         data,
-        is_leaf=lambda node: is_list_of_numbers(node) or is_sparse(node),
+        is_leaf=lambda node: is_list_of_numbers(node) or _checks.is_sparse(node),
     )
 
 

@@ -47,8 +47,14 @@ class Share:
         """From what is known of the rows here to what is known of each part of the rows."""
         return self.exchanged(value) if self.is_partial else [value]
 
-    def settle(self, size: int, data: Tree, weights: Array | None) -> None:
-        """Takes in `size` rows. If all processes have the same ones, those are the whole."""
+    def settle(self, size: int, data: Tree, weights: object) -> Array | None:
+        """Takes in `size` rows. Returns their weights, scaled to a mean of 1 over all rows."""
+        given = None if weights is None else _arrays.read("weights", weights)
+        self._count(size, data, given)
+        return None if given is None else self._scaled(given, size)
+
+    def _count(self, size: int, data: Tree, weights: Array | None) -> None:
+        """If all processes have the same rows, those are the whole."""
         self.size, self.layout = size, self.layout or find_layout(data, None)
         leaves = jax.tree.leaves((data, weights))
         if self.layout is None:
@@ -71,17 +77,14 @@ class Share:
             raise ValueError(f"The processes have {self.size} rows in all. Pass 2**30 at most.")
 
     def _check_alike(self, data: Tree) -> None:
-        leaves = [f"{x.dtype}{list(x.shape[1:])}" for x in jax.tree.leaves(data, _arrays.is_sparse)]
+        leaves = [f"{x.dtype}{list(x.shape[1:])}" for x in jax.tree.leaves(data, _checks.is_sparse)]
         if any(other != leaves for other in self.of_all_rows(leaves)):
             raise ValueError(
                 "The processes of `mesh` have passed different kinds of rows; here the arrays "
                 f"have rows of {', '.join(leaves)}. Give all the same arrays, columns and dtypes."
             )
 
-    def weights(self, given: Array | None, size: int) -> Array | None:
-        """Those of the `size` rows here, scaled to a mean of 1 over all rows."""
-        if given is None:
-            return None
+    def _scaled(self, given: Array, size: int) -> Array:
         weights = _arrays.as_weights(np.asarray(given) if self.is_partial else given, size)
         with jax.ensure_compile_time_eval():
             top = max(self.of_all_rows(weights.max()))

@@ -54,9 +54,7 @@ class FiniteSum(RowOracle):
             data = _arrays.each_array(_narrowed, "data", exact)
             named = {"data" + keystr(at): x for at, x in jax.tree.leaves_with_path(exact)}
             size = _arrays.count_rows({name: x.shape for name, x in named.items()})
-            given = None if weights is None else _arrays.read("weights", weights)
-            share.settle(size, exact, given)
-            scaled = share.weights(given, size)
+            scaled = share.settle(size, exact, weights)
             counted = _arrays.counted_rows(scaled)
             lost_a_column = any(
                 loses_a_column(*(glimpse(rounded, counted) if is_stored(rounded) else (x, rounded)))

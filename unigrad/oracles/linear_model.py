@@ -60,9 +60,7 @@ class LinearModel(RowOracle):
                 lambda name, a: _arrays.narrowed(name, _arrays.signed(a)), exact
             )
             size = _count_rows(X.shape, targets)
-            given = None if weights is None else _arrays.read("weights", weights)
-            share.settle(size, (X, exact), given)
-            scaled = share.weights(given, size)
+            scaled = share.settle(size, (X, exact), weights)
             counted = _arrays.counted_rows(scaled)
             features, shift, shift_is_due = read_features(X, counted, share)
             lost_a_column = any(map(loses_a_column, *map(jax.tree.leaves, (exact, targets))))

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from unigrad._checks import is_sparse
 from unigrad.oracles._sampling import MOST_ROWS
 from unigrad.oracles.disk import holes
 from unigrad.oracles.disk.memmaps import mapped_file
@@ -73,7 +74,7 @@ def on_disk(table: Any) -> OnDisk:
             f"{type(table).__name__}. Open the file first, as with np.load(path, mmap_mode='r'), "
             "h5py.File(path)[name] or zarr.open_array(path)."
         )
-    if hasattr(table, "tocsr") or hasattr(table, "nse"):
+    if is_sparse(table):
         raise TypeError("`table` is sparse, and in memory. Pass it without on_disk.")
     dtype = np.dtype(table.dtype)
     if dtype.kind not in "biu" and not jnp.issubdtype(dtype, jnp.floating):

@@ -41,7 +41,7 @@ class Features(Protocol):
         """X[start : start + length]."""
 
     def absolute(self) -> "Features":
-        """|X|."""
+        """|X|. It is asked only of the rows that a pass takes at a time."""
 
     def to_dense(self) -> jax.Array:
         """X as an array. It is asked only of few rows or few columns."""

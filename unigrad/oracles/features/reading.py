@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from unigrad._checks import is_concrete
+from unigrad._checks import is_concrete, is_sparse
 from unigrad._tree import Array
-from unigrad.oracles._arrays import is_readable, is_sparse, narrowed, read, refuse_row
+from unigrad.oracles._arrays import is_readable, narrowed, read, refuse_row
 from unigrad.oracles._share import Share
 from unigrad.oracles.disk.opening import opened_features
 from unigrad.oracles.disk.table import OnDisk

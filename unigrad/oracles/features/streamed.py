@@ -17,10 +17,9 @@ from unigrad.oracles.features.dense import Dense
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Streamed:
-    """The `Features` of a table, or of its magnitudes. Each product reads it once."""
+    """The `Features` of a table. Each product reads it once."""
 
     table: Stored
-    is_absolute: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -43,13 +42,13 @@ class Streamed:
         return self._stacked(lambda X: X.row_squares(shift, weights))
 
     def take(self, rows: jax.Array) -> Dense:
-        return self._dense(self.table.take(rows))
+        return Dense(self.table.take(rows))
 
     def slice(self, start: jax.Array | int, length: int) -> Dense:
-        return self._dense(self.table.slice(start, length))
+        return Dense(self.table.slice(start, length))
 
-    def absolute(self) -> "Streamed":
-        return Streamed(self.table, is_absolute=True)
+    def absolute(self) -> Dense:
+        return Dense(jnp.abs(self.to_dense()))
 
     def to_dense(self) -> jax.Array:
         return self.slice(0, self.shape[0]).array
@@ -65,9 +64,6 @@ class Streamed:
 
     def rows_per_width(self) -> int:
         return 1
-
-    def _dense(self, rows: jax.Array) -> Dense:
-        return Dense(jnp.abs(rows) if self.is_absolute else rows)
 
     def _stacked(self, fn: Callable[[Dense], jax.Array]) -> jax.Array:
         return self._in_chunks(lambda *at: ((), fn(self.slice(*at))))[1]

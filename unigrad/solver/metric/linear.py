@@ -104,13 +104,8 @@ class LinearGauge:
 
     def _urn(self, salt: jax.Array, bends: jax.Array, leverage: jax.Array) -> Draw:
         model = self._model
-
-        def shares(parts: jax.Array) -> jax.Array:
-            parts = weigh(model.factors, parts)
-            return jnp.nan_to_num(parts / jnp.sum(parts), nan=0)
-
-        chances = BY_CURVATURE * shares(bends * leverage) + BY_LEVERAGE * shares(leverage)
-        chances += EVENLY * model.factors * model.shards
+        by_curvature, by_leverage = (weigh(model.factors, a) for a in (bends * leverage, leverage))
+        chances = row_chances(by_curvature, by_leverage, model.factors * model.shards)
         return model.urn(salt, once_a_batch(chances, self._sampling.batch_size / model.shards))
 
     def _diagonal(self, x: Tree, bends: jax.Array) -> jax.Array:
@@ -132,6 +127,15 @@ class LinearGauge:
             return model.total(curvature), 0
         padding = for_missed_rows(X, weights, jnp.diagonal(curvature)) / self._rows
         return model.total((curvature + jnp.diag(padding), padding))
+
+
+def shares(parts: jax.Array) -> jax.Array:
+    return jnp.nan_to_num(parts / jnp.sum(parts), nan=0)
+
+
+def row_chances(curvature: jax.Array, leverage: jax.Array, evenly: Scalar) -> jax.Array:
+    """From each row's part in the first two, and its share of the weight."""
+    return BY_CURVATURE * shares(curvature) + BY_LEVERAGE * shares(leverage) + EVENLY * evenly
 
 
 def once_a_batch(chances: jax.Array, batch_size: float) -> jax.Array:

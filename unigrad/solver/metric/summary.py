@@ -11,12 +11,12 @@ from unigrad.oracles._rows import weigh
 from unigrad.oracles._sampling import Draw, resampled
 from unigrad.prox.protocol import Psi
 from unigrad.solver.metric.gauge import Form, Sampling
-from unigrad.solver.metric.linear import BY_CURVATURE, BY_LEVERAGE, EVENLY, LinearGauge
+from unigrad.solver.metric.linear import LinearGauge, row_chances, shares
 from unigrad.solver.metric.matrix import Metric
 from unigrad.solver.sources.disk import LeanSource
 from unigrad.solver.sources.protocol import Point, stream_for_metric
 
-_ROUNDINGS = 16  # of a column's mean square, below which its spread is not known
+_LEAST_VARIANCE = 16  # times the rounding of a column's mean square; less would inflate leverages
 
 
 class SummaryGauge:
@@ -34,7 +34,7 @@ class SummaryGauge:
     def blank(self, x: Tree) -> Metric:
         model, zeros = self._model, jnp.zeros(self._source.pool, _tree.wide_dtype(x))
         means, squares = model.moments(x)
-        variances = jnp.maximum(squares - means**2, _ROUNDINGS * _tree.rounding(squares))
+        variances = jnp.maximum(squares - means**2, _LEAST_VARIANCE * _tree.rounding(squares))
         sizes = variances + (means if model.shift is None else means + model.shift) ** 2
 
         def visit(batch: Batch, factors: Scalar) -> Carry:
@@ -69,17 +69,10 @@ class SummaryGauge:
 
     def _chances(self, slopes: jax.Array, leverage: jax.Array) -> jax.Array:
         """Each run's, as in `LinearGauge`. Its slopes stand in for its curvature."""
-        weights, run = self._model.weights, self._source.run
-        if weights is None:
-            evenly = jnp.ones_like(leverage)
-        else:
-            evenly = jnp.pad(weights, (0, -len(weights) % run)).reshape(-1, run).sum(axis=1)
-
-        def shares(parts: jax.Array) -> jax.Array:
-            return jnp.nan_to_num(parts / jnp.sum(parts), nan=0).astype(leverage.dtype)
-
-        by_curvature, by_leverage = shares(slopes / nonzero(evenly) * leverage), shares(leverage)
-        return BY_CURVATURE * by_curvature + BY_LEVERAGE * by_leverage + EVENLY * shares(evenly)
+        weights = self._model.weights
+        evenly = jnp.ones_like(leverage) if weights is None else self._source.run_sums(weights)
+        bends = slopes / nonzero(evenly)
+        return row_chances(bends * leverage, leverage, shares(evenly)).astype(leverage.dtype)
 
     def _drawn(self, chances: jax.Array, salt: jax.Array) -> Draw:
         model, run = self._model, self._source.run

@@ -9,7 +9,7 @@ import numpy as np
 
 from unigrad._capture.cache import call_compiled
 from unigrad._compiler import options_for
-from unigrad._tree import Tree
+from unigrad._tree import Array, Tree
 from unigrad.oracles._linear_rows import LinearRows
 from unigrad.oracles._probing import made_up
 from unigrad.solver.metric.gauge import second_derivative
@@ -38,13 +38,11 @@ def shape_of(model: LinearRows, x: Tree) -> Shape:
     direction = np.broadcast_to(along.astype(dtype), (_PLACES, *outputs))
     line = (np.multiply.outer(places, along) + random.uniform(-0.01, 0.01, outputs)).astype(dtype)
 
-    def repeated(y: jax.Array) -> np.ndarray:
-        return np.broadcast_to(
-            made_up(random, (2, *y.shape[1:]), y.dtype)[1], (_PLACES, *y.shape[1:])
-        )
+    def repeated(y: jax.Array) -> Array:
+        return made_up(random, (2, *y.shape[1:]), y.dtype)[np.ones(_PLACES, int)]
 
-    data = None, jax.tree.map(repeated, model.targets)
     with jax.core.eval_context(), jax.debug_nans(False):
+        data = None, jax.tree.map(repeated, model.targets)
         loss = jax.tree.map(lambda a: made_up(random, a.shape, a.dtype), model.loss)
         row = dataclasses.replace(
             model, data=data, weights=None, loss=loss, size=1, layout=None, shift=None, base=None

@@ -9,6 +9,7 @@ from unigrad import _tree
 from unigrad._loops import while_loop
 from unigrad._tree import Carry, Tree, nonzero
 from unigrad.oracles import _targets
+from unigrad.oracles._arrays import is_key
 from unigrad.oracles._linear_rows import LinearRows, weighted_sums
 from unigrad.solver.metric.gauge import second_derivative
 
@@ -52,10 +53,14 @@ def baseline(model: LinearRows, origin: Tree, passes: jax.Array) -> tuple[jax.Ar
             lower < lowest,
         )
 
+    def like_predictions(_: jax.Array, targets: Tree) -> Carry:
+        y, offset = _targets.parts(targets)
+        return [a for a in jax.tree.leaves(y) if a.shape[1:] == outputs and not is_key(a)], offset
+
     # The usual links have one of these for their answer, however large the targets are.
     zero = jnp.zeros(outputs, dtype)
-    levels, (y, offset) = [zero], mean(lambda _, targets: _targets.parts(targets))
-    for typical in (leaf for leaf in jax.tree.leaves(y) if leaf.shape == outputs):
+    levels, (typicals, offset) = [zero], mean(like_predictions)
+    for typical in typicals:
         levels += [typical, jnp.log(nonzero(jnp.abs(typical)))]
     guesses = jnp.stack(levels)
     if offset is not None:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from unigrad import _tree
 from unigrad._tree import Carry, Scalar, Tree
-from unigrad._xla import entry, take_rows
+from unigrad._xla import take_rows
 from unigrad.oracles._chunks import in_chunks, part
 from unigrad.oracles._linear_rows import Batch, LinearRows
 from unigrad.oracles._rows import weigh
@@ -43,7 +43,7 @@ class DiskSource(LinearSource):
         everything = jax.vmap(read)(jnp.arange(steps)) if is_one_window else None
 
         def gradient(x: Tree, k: jax.Array) -> Tree:
-            drawn, batch = read(k) if everything is None else _entries(everything, k)
+            drawn, batch = read(k) if everything is None else _tree.entries(everything, k)
             change = model.derivatives(x, batch) - self._remembered(snapshot, drawn.rows, batch)
             change = model.pull_back(x, batch[0], change, drawn.factors)
             return _tree.add_scaled(snapshot.grad, 1, change)
@@ -52,10 +52,6 @@ class DiskSource(LinearSource):
 
     def _remembered(self, snapshot: Point, rows: jax.Array, batch: Batch) -> jax.Array:
         return take_rows(snapshot.derivatives, rows)
-
-
-def _entries(tree: Tree, k: jax.Array) -> Tree:
-    return jax.tree.map(lambda array: entry(array, k), tree)
 
 
 class LeanSource(DiskSource):
@@ -79,13 +75,16 @@ class LeanSource(DiskSource):
     def of(cls, source: LinearSource) -> "LeanSource":
         return cls(source.oracle, source.key, source.rows, source.frame)
 
+    def run_sums(self, by_row: jax.Array) -> jax.Array:
+        return jnp.pad(by_row, (0, -len(by_row) % self.run)).reshape(-1, self.run).sum(axis=1)
+
     def by_runs(self, x: Tree, visit: Callable[[Batch, Scalar], Carry]) -> Carry:
         """`Rows.fold`, with the second result summed over each run."""
         model, run = self.rows, self.run
 
         def chunk(start: jax.Array | int, length: int) -> Carry:
             sums, by_row = visit(model.slice(start, length), part(model.factors, start, length))
-            return sums, jnp.pad(by_row, (0, -length % run)).reshape(-1, run).sum(axis=1)
+            return sums, self.run_sums(by_row)
 
         return in_chunks(self.size, max(model.chunk_rows(x) // run, 1) * run, chunk)
 

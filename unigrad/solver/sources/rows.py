@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from unigrad import _tree
 from unigrad._tree import Tree
-from unigrad._xla import entry, take_rows
+from unigrad._xla import take_rows
 from unigrad.oracles._linear_rows import LinearRows
 from unigrad.oracles._losses import TracedLoss
 from unigrad.oracles._row_oracle import with_rows
@@ -95,7 +95,7 @@ class LinearSource(RowSource):
         gathered = draws, *jax.tree.map(lambda a: take_rows(a, draws.rows), by_row)
 
         def gradient(x: Tree, k: jax.Array) -> Tree:
-            (rows, factors), targets, old = jax.tree.map(lambda a: entry(a, k), gathered)
+            (rows, factors), targets, old = _tree.entries(gathered, k)
             features = model.features.take(rows)
             change = model.derivatives(x, (features, targets)) - old
             change = model.total(model.pull_back(x, features, change, factors))

@@ -25,6 +25,7 @@ _DENSE_BATCHES, _FEWEST_BATCHES = 24, 6  # in the rows: wanted, and worth sampli
 _SMALL_BATCH, _SMALL_BATCH_STEPS = 128, 32  # its noise takes more steps to average out
 _LEAST_SHARE = 4  # an epoch covers one in so many rows, or the pass after it would cost the most
 _DIAGONAL_BATCHES, _FEWEST_DIAGONAL_STEPS = 64, 16  # a diagonal leaves more to the steps
+_FEWEST_POOLED_STEPS = 16  # however soon they use up the rows at hand: each epoch costs a pass
 
 _SETTLING = 6  # the times that the momentum must be able to die down within an epoch
 _PACE, LEAST_PACE = 1.5, 0.2  # the first is times the root of the flatness, as in Nesterov's
@@ -59,7 +60,7 @@ class Epoch:
         batch_size = source.rows_drawn(batch_size)
         if batch_size == source.size:
             return cls(form, False, batch_size, _FULL_STEPS, float(_FULL_STEPS))
-        length = min(length, max(source.pool // batch_size, _FEWEST_DIAGONAL_STEPS))
+        length = min(length, max(source.pool // batch_size, _FEWEST_POOLED_STEPS))
         cost = source.corrected_cost * length * batch_size / source.size
         return cls(form, True, batch_size, length, cost)
 
