@@ -71,6 +71,7 @@ def layer_loss(params, batch):
 
 
 @every_method
+@pytest.mark.thinned
 def test_parameters_split_over_a_default_mesh_and_runs_within_shard_map(name):
     tx = METHODS[name](prox=ug.prox.l2_ball(3.0))
     oracle, mesh = ug.FiniteSum(layer_loss, Y / 9), jax.make_mesh((4,), ("model",))

@@ -213,6 +213,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("new", CALLS)
+@pytest.mark.thinned
 def test_hundreds_of_equal_calls_compile_once(new):
     CALLS[new]()
     with compilations() as seen:
@@ -222,6 +223,7 @@ def test_hundreds_of_equal_calls_compile_once(new):
 
 
 @pytest.mark.parametrize("kind", ["function", "rows"])
+@pytest.mark.thinned
 def test_unequal_calls_free_their_programs_and_functions(kind, monkeypatch):
     monkeypatch.setattr(programs, "_PROBLEMS", Cache(2))
     monkeypatch.setattr(cache, "_SMALL_PROGRAMS", Cache(2))
