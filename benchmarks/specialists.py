@@ -24,7 +24,8 @@ def _squared(problem):
     alpha, is_tall = problem.l1 + problem.ridge, problem.X.shape[0] > problem.X.shape[1]
     if problem.group:
         for name, library in (("scikit-learn", linear_model), ("celer", celer), ("skglm", skglm)):
-            yield name, "", functools.partial(library.MultiTaskLasso, problem.group, max_iter=MANY)
+            # On sparse float32, scikit-learn may never meet its tolerance.
+            yield name, "", functools.partial(library.MultiTaskLasso, problem.group, max_iter=1000)
     elif problem.nonnegative:
         yield "scikit-learn", "nnls", lambda tol: linear_model.LinearRegression(positive=True)
         gram = {"positive": True, "precompute": True, "max_iter": MANY}
