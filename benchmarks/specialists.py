@@ -13,6 +13,7 @@ from threadpoolctl import ThreadpoolController
 from benchmarks.field_problems import LEVEL
 
 MANY = 100_000  # iterations: the tolerance is what stops them
+FOR_GROUPS = 1000  # on sparse float32, scikit-learn's group lasso may never meet its tolerance
 # liblinear penalises the bias. A large column of ones makes that negligible, but slows it.
 BIAS_SCALES = (1, 10, 100, 1000)
 
@@ -24,8 +25,8 @@ def _squared(problem):
     alpha, is_tall = problem.l1 + problem.ridge, problem.X.shape[0] > problem.X.shape[1]
     if problem.group:
         for name, library in (("scikit-learn", linear_model), ("celer", celer), ("skglm", skglm)):
-            # On sparse float32, scikit-learn may never meet its tolerance.
-            yield name, "", functools.partial(library.MultiTaskLasso, problem.group, max_iter=1000)
+            make = functools.partial(library.MultiTaskLasso, problem.group, max_iter=FOR_GROUPS)
+            yield name, "", make
     elif problem.nonnegative:
         yield "scikit-learn", "nnls", lambda tol: linear_model.LinearRegression(positive=True)
         gram = {"positive": True, "precompute": True, "max_iter": MANY}
