@@ -1,5 +1,7 @@
 """SAGA, L-SVRG and SVRG in front of other optimisers."""
 
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -113,3 +115,10 @@ def test_variance_reduction_beats_the_bare_optimiser_on_digits(optimiser):
     bare = final() - best
     assert final(ug.saga(problem.size)) - best < 0.8 * bare
     assert final(ug.lsvrg(key=KEY)) - best < 0.8 * bare
+
+
+def test_every_device_must_hold_the_whole_table(monkeypatch):
+    device = types.SimpleNamespace(memory_stats=lambda: {"bytes_limit": 10**6})
+    monkeypatch.setattr(jax, "local_devices", lambda: [device] * 4)
+    with pytest.raises(ValueError, match="on a device.*lsvrg"):
+        ug.saga(1000).init(jnp.zeros(200))

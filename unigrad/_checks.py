@@ -15,12 +15,8 @@ def is_concrete(tree: object) -> bool:
 
 def is_sparse(value: object) -> bool:
     """As SciPy's matrices are, and those of `jax.experimental.sparse`."""
-    return hasattr(value, "tocsr") or hasattr(value, "nse")
-
-
-def arrays(value: Any) -> Any:
-    """`value`, with each pandas Series or frame as the array of its entries, in their order."""
-    return jax.tree.map(lambda x: x.to_numpy(float) if hasattr(x, "to_numpy") else x, value)
+    # The type is asked, since a frame also answers with a column of that name.
+    return hasattr(type(value), "tocsr") or hasattr(type(value), "nse")
 
 
 def in_range(

@@ -55,12 +55,25 @@ def restore_state(saved: Tree, like: Tree) -> Tree:
             raise _mismatch(f"it lacks {'/'.join(path)}")
         if np.shape(value := entries.pop(path)) != np.shape(model):
             raise _mismatch(f"{'/'.join(path)} has shape {np.shape(value)}, not {np.shape(model)}")
-        return value
+        return _with_dtype_of(value, model, path)
 
     state = jax.tree.map_with_path(take, like)
     if entries:
         raise _mismatch(f"there is no place for its {'/'.join(next(iter(entries)))}")
     return state
+
+
+def _with_dtype_of(value: Tree, model: Tree, path: Path) -> Tree:
+    """Floats are rounded to the model's dtype, but no count and no key is ever changed."""
+    dtype = getattr(model, "dtype", None)
+    if not isinstance(dtype, np.dtype) or getattr(value, "dtype", None) == dtype:
+        return value
+    with np.errstate(all="ignore"):
+        cast = np.asarray(value).astype(dtype)
+    is_float = jax.dtypes.issubdtype(dtype, np.floating)
+    if not np.all(np.isfinite(cast) == np.isfinite(value) if is_float else cast == value):
+        raise _mismatch(f"the values of {'/'.join(path)} do not fit in {dtype}")
+    return cast
 
 
 def _with_solver_state(entries: Entries, root: Path, like: SolverState) -> Entries:

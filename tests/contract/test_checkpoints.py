@@ -161,6 +161,18 @@ def test_a_stored_solve_on_raw_data_goes_on_to_the_right_answer(file):
     assert_equal(resumed.history.value[: state.recorded], state.history.value[: state.recorded])
 
 
+@pytest.mark.parametrize(("saved", "wanted"), [(np.float32, np.float64), (np.float64, np.float32)])
+def test_a_state_is_restored_in_the_dtypes_of_like(x64, saved, wanted):
+    tx = ug.uni_sgd()
+    state, like = tx.init(np.arange(3, dtype=saved)), tx.init(np.zeros(3, wanted))
+    opened = ug.restore_state(serialization.to_state_dict(state), like)
+    assert_close(opened, state, 1e-6)
+    assert [x.dtype for x in jax.tree.leaves(opened)] == [x.dtype for x in jax.tree.leaves(like)]
+    for value, model in [(1e300, np.float32(0)), (2**40, np.int32(0))]:
+        with pytest.raises(ValueError, match="values of x do not fit"):
+            ug.restore_state({"x": np.array(value)}, {"x": model})
+
+
 def test_a_checkpoint_of_something_else_is_refused():
     for file, name in [("minimize", "minimize_uni_svrg"), ("minimize_uni_svrg", "minimize")]:
         with pytest.raises(ValueError, match="`saved` is not a state like"):

@@ -195,3 +195,25 @@ DAYS = pd.date_range("2020-01-01", periods=3)
 def test_dates_are_not_read_as_numbers(X):
     with pytest.raises(TypeError, match="`X`.*Encode text, dates"):
         ug.LinearModel(optax.l2_loss, X, [1, 2, 3])
+
+
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+def test_the_rounding_of_a_narrow_mean_is_not_taken_for_a_tie(dtype):
+    def problem(reduce):
+        def loss(w, batch):
+            return reduce(squared(w, batch).astype(dtype)).astype(jnp.float32)
+
+        return ug.FiniteSum(loss, (X, Y), weights=1 + LABELS)
+
+    expected = np.average(squared(W, (X, Y)), weights=1 + LABELS)
+    assert_close(problem(jnp.mean).full_value(W), expected, 1e-2)
+    with pytest.raises(ValueError, match="not a mean"):
+        problem(jnp.var).full_value(W)
+
+
+@pytest.mark.parametrize("loss", [softmax, lambda z, y: -z[jnp.arange(len(y)), y]])
+def test_class_labels_that_are_floats_get_the_cure(loss):
+    y = CLASSES.astype(float)
+    for problem in (ug.LinearModel(loss, X, y), ug.FiniteSum(by_rows(loss), (X.round(), y))):
+        with pytest.raises(TypeError, match=r"integer labels.*`y`.*astype\(int\)"):
+            ug.minimize(problem, np.zeros((3, 3)))

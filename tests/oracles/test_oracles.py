@@ -79,7 +79,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_data_in_any_form(kind, form):
     y = np.arange(7)
-    targets = {"list": y.tolist(), "frame": pd.Series(y, index=y[::-1])}.get(form, y)
+    targets = {"list": y.tolist(), "frame": pd.Series(y, index=100 - y)}.get(form, y)
     grad = jax.jit(lambda p: p.full_grad(jnp.array([1, 0, 2, 1])))(
         KINDS[kind](FORMS[form], targets)
     )

@@ -241,3 +241,12 @@ def test_unequal_calls_free_their_programs_and_functions(kind, monkeypatch):
         alive.append(len(jax.extend.backend.get_backend().live_executables()))
     assert alive[0] < alive[1] == alive[4]
     assert all(function() is None for function in functions)
+
+
+def test_a_method_that_holds_a_key_runs_under_jit():
+    method, problem = (
+        optax.noisy_sgd(0.1, key=jax.random.key(0)),
+        ug.LinearModel(optax.l2_loss, X, Y),
+    )
+    found = jax.jit(lambda: ug.minimize(problem, ZEROS, method=method, max_passes=200).params)()
+    assert_close(found, ridge_solution(X, Y, 0), 3e-2)

@@ -84,6 +84,7 @@ def _is_rule(part: object) -> bool:
 
 def _digest(array: object) -> Hashable:
     if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
-        array = jax.random.key_data(array)
+        with jax.core.eval_context():  # Under `jit` the data of a concrete key would be traced.
+            array = jax.random.key_data(array)
     array = np.asarray(array)
     return array.shape, array.dtype, hashlib.sha256(array.tobytes()).digest()

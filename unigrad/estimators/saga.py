@@ -182,14 +182,13 @@ def _first_occurrences(rows: jax.Array) -> jax.Array:
 
 
 def _check_fits(needed: int, rows: int) -> None:
+    """Every device holds the whole table, so the limit is the memory of one."""
     limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    if limit is not None:
-        limit *= jax.device_count()
-    elif hasattr(os, "sysconf"):
+    if limit is None and hasattr(os, "sysconf"):
         limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     if limit is not None and needed > limit / 2:  # the rest is for the data and the step
         raise ValueError(
             f"saga's table of gradients for `size` {rows:,} would take {needed / 1e9:,.1f} GB, "
-            f"of {limit / 1e9:,.1f} GB in all. Use lsvrg, which needs no table. For a "
+            f"of {limit / 1e9:,.1f} GB on a device. Use lsvrg, which needs no table. For a "
             "LinearModel, saga(problem) keeps a much smaller one."
         )

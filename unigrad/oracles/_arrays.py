@@ -1,7 +1,7 @@
 """From data as people have it to checked arrays."""
 
-import datetime
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -9,11 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from unigrad import _checks
+from unigrad import _checks, _tables
 from unigrad._tree import Array, Tree
 from unigrad.oracles.disk.table import OnDisk
-
-_TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
 def as_array(name: str, value: object, *, floating: bool = False) -> Array:
@@ -25,6 +23,8 @@ def read(name: str, value: object) -> Array:
     """A real NumPy or JAX array, with all its digits."""
     if isinstance(value, OnDisk):  # targets and weights are small beside the features
         return value.read(name, 0, value.shape[0])
+    if _tables.is_table(value):
+        value = _tables.read(name, value)
     array = value if isinstance(value, jax.Array) else _from_host(name, value)
     if not is_key(array) and jnp.iscomplexobj(array):
         raise TypeError(f"`{name}` is complex. Split it into real and imaginary columns.")
@@ -49,21 +49,12 @@ def _from_host(name: str, value: Any) -> np.ndarray:
         )
     try:
         array = np.asarray(value)
-        if array.dtype == object:  # mixed or nullable columns
-            if any(issubclass(kind, _TIMES) for kind in set(map(type, array.flat))):
-                raise ValueError("it has dates or durations")
-            is_frame = hasattr(value, "to_numpy")
-            array = (
-                value.to_numpy(dtype=float, na_value=np.nan) if is_frame else array.astype(float)
-            )
-        if array.dtype.kind in "USMm":
-            raise ValueError(f"its dtype is {array.dtype}")
     except (TypeError, ValueError) as error:
         raise TypeError(
-            f"`{name}` is not a rectangular array of numbers: {error}. Encode text, dates and "
-            "categories as numbers, and give every row the same length."
+            f"`{name}` is not a rectangular array of numbers: {error}. Give every row the same "
+            "length."
         ) from error
-    return array
+    return _tables.as_numbers(name, array)
 
 
 def narrowed(name: str, array: Any, *, floating: bool = False) -> Any:
@@ -103,16 +94,46 @@ def check_finite(name: str, array: Array) -> None:
         return
     xp = np if isinstance(array, np.ndarray) else jnp
     with jax.ensure_compile_time_eval():
-        if not xp.isfinite(array).all():
-            rows = xp.isfinite(xp.atleast_1d(array)).all(axis=tuple(range(1, array.ndim)))
-            refuse_row(name, int(xp.argmin(rows)), array.dtype)
+        if not (finite := xp.isfinite(xp.atleast_1d(array))).all():
+            place = np.unravel_index(int(xp.argmin(finite)), finite.shape)
+            raise NotFinite(name, array.dtype, *map(int, place[:2]))
 
 
-def refuse_row(name: str, row: int, dtype: DTypeLike) -> None:
-    raise ValueError(
-        f"`{name}` has a NaN or an infinity (as {dtype}) in row {row}. Drop the row, fill the "
-        "value in, or rescale it."
-    )
+class NotFinite(ValueError):
+    """An entry of the argument `name` is NaN or infinite, once it has this `dtype`."""
+
+    def __init__(self, name: str, dtype: DTypeLike, row: int, column: Hashable = None) -> None:
+        super().__init__(name, dtype, row, column)
+
+    def __str__(self) -> str:
+        name, dtype, row, column = self.args
+        place = f"row {row}" + ("" if column is None else f", column {column!r}")
+        return (
+            f"`{name}` has a NaN or an infinity (as {dtype}) in {place}. Drop the row, fill the "
+            "value in, or rescale it."
+        )
+
+
+@contextlib.contextmanager
+def labelled(arguments: dict[str, Tree]) -> Iterator[None]:
+    """For reading `arguments` whose rows belong together, and of which some may be frames.
+
+    It refuses rows with the same labels in different orders, and names a frame's column in errors.
+    """
+    named = {
+        name + jax.tree_util.keystr(path): leaf
+        for name, tree in arguments.items()
+        for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=_is_one_array)
+        if _tables.is_table(leaf)
+    }
+    _tables.refuse_reordered({k: _tables.row_labels(v) for k, v in named.items()}, "rows")
+    try:
+        yield
+    except NotFinite as error:
+        name, dtype, row, column = error.args
+        if column is not None and (names := _tables.column_names(named.get(name))) is not None:
+            error.args = name, dtype, row, names[column]
+        raise
 
 
 def is_list_of_numbers(node: object) -> bool:
@@ -132,12 +153,16 @@ def _may_be_a_number(node: object) -> bool:
     return not (is_array or isinstance(node, dict))
 
 
+def _is_one_array(node: object) -> bool:
+    return is_list_of_numbers(node) or _checks.is_sparse(node)
+
+
 def each_array(convert: Callable[[str, Tree], Tree], name: str, data: Tree) -> Tree:
     """`convert(its name, array)` for each array in `data`."""
     return jax.tree.map_with_path(
         lambda path, leaf: convert(name + jax.tree_util.keystr(path), leaf),
         data,
-        is_leaf=lambda node: is_list_of_numbers(node) or _checks.is_sparse(node),
+        is_leaf=_is_one_array,
     )
 
 

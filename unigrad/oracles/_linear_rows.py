@@ -1,7 +1,7 @@
 """The rows of a linear model: a row's gradient is its features times a few numbers."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Self
 
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from unigrad import _tree
+from unigrad._capture.traced import Unkeyed
 from unigrad._control import when
 from unigrad._tree import Array, Scalar, Tree
 from unigrad._xla import opaque_ones, outliving, product, quick_sum, take_rows
@@ -34,12 +35,14 @@ class LinearRows(Rows):
         shift: Added to the features, so that columns far from zero keep their digits.
         base: Added to the predictions last, so that the rest stay small.
         shift_is_due: Whether the features were traced, and have yet to be searched for a shift.
+        columns: The names of the features, if they came in a frame.
         known_moments: `moments`, once they have been worked out.
     """
 
     shift: Array | None
     base: jax.Array | None
     shift_is_due: bool = dataclasses.field(metadata={"static": True})
+    columns: Unkeyed[tuple[Hashable, ...] | None] = dataclasses.field(metadata={"static": True})
     known_moments: tuple[jax.Array, jax.Array] | None = None
 
     @property

@@ -1,4 +1,4 @@
-"""A user's loss: pinned when its problem is built, and traced when its shapes are known."""
+"""A user's loss: copied when its problem is built, and traced when its shapes are known."""
 
 import dataclasses
 from collections.abc import Callable, Hashable
@@ -9,7 +9,7 @@ import numpy as np
 
 from unigrad import _tree
 from unigrad._capture.cache import outline
-from unigrad._capture.pinned import Pinned
+from unigrad._capture.snapshot import Snapshot
 from unigrad._capture.traced import Traced
 from unigrad._tree import Tree
 from unigrad.oracles import _probing
@@ -18,10 +18,10 @@ from unigrad.oracles.disk.stored import Stored, is_stored
 LossFunction = Callable[[Tree, Tree], jax.Array]
 
 
-def pinned(name: str, fn: object) -> Pinned:
+def snapshot(name: str, fn: object) -> Snapshot:
     if not callable(fn):
         raise TypeError(f"`{name}` must be a function, got {type(fn).__name__}. Pass it first.")
-    return Pinned(fn)
+    return Snapshot(fn)
 
 
 def batch_length(batch: Tree) -> int:
@@ -69,7 +69,7 @@ class Loss:
     """A loss that has yet to see its parameters.
 
     Attributes:
-        fn: `fn(params, batch)`, with the user's function pinned inside.
+        fn: `fn(params, batch)`, with a `Snapshot` of the user's function inside.
         examples: A few real rows of each leaf of a batch, or None, to try it on.
         vet: Looks at the outcome of those trials, and may refuse the loss.
     """

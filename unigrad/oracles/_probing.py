@@ -1,5 +1,6 @@
 """Trying a loss on a few rows, to catch the slips that would give a wrong answer in silence."""
 
+import contextlib
 import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -87,8 +88,17 @@ def _fetched(array: Array | Stored, rows: np.ndarray, counted: np.ndarray | None
 
 def probe(loss: Callable[..., Tree], params: Tree, row: Tree, real: Examples) -> Findings:
     """Traces `loss` for these shapes. Refuses what is neither one value a row nor their mean."""
-    program, length, is_mean = _checked_program(loss, params, row)
-    fn = Traced.of(loss, program, length)
+    try:
+        program, length, is_mean = _checked_program(loss, params, row)
+    except (TypeError, ValueError, IndexError, AssertionError) as error:
+        if _takes_integer_labels(loss, params, row, real):
+            raise TypeError(
+                "`loss` needs integer labels, but those in `y` or `data` are stored as floats. "
+                "Cast them with y.astype(int); or, unless they count from 0, number them with "
+                "np.unique(y, return_inverse=True)[1]."
+            ) from error
+        raise
+    fn, tolerance = Traced.of(loss, program, length), _rounding_of(program)
     ties_rows, seen, noise = False, None, 0.0
     for kind, batch, together, alone in _trials(fn, params, row, length, real):
         if kind == "varied":
@@ -98,9 +108,39 @@ def probe(loss: Callable[..., Tree], params: Tree, row: Tree, real: Examples) ->
                 "`loss` sums over the batch: its value grows when rows are repeated. Return the "
                 f"mean, or one loss a row; a mask belongs in `weights`. {AS_A_FUNCTION}"
             )
-        ties_rows |= _differ(together, alone.mean() if is_mean else alone, np.abs(alone))
+        ties_rows |= _differ(together, alone.mean() if is_mean else alone, np.abs(alone), tolerance)
         seen = (batch, alone) if kind == "real" else seen
     return Findings(fn, is_mean, ties_rows, seen)
+
+
+def _takes_integer_labels(
+    loss: Callable[..., Tree], params: Tree, row: Tree, real: Examples
+) -> bool:
+    """Whether the loss can be traced once a leaf of whole numbers has an integer dtype."""
+    leaves, structure = jax.tree.flatten(row)
+    whole = [
+        k
+        for k, rows in enumerate(real or ())
+        if rows is not None and rows.dtype.kind == "f" and np.all(rows == np.round(rows))
+    ]
+    for chosen in [*([k] for k in whole), whole] if whole else []:
+        cast = (
+            jax.ShapeDtypeStruct(x.shape, np.int32) if k in chosen else x
+            for k, x in enumerate(leaves)
+        )
+        with contextlib.suppress(Exception):
+            _checked_program(loss, params, jax.tree.unflatten(structure, cast))
+            return True
+    return False
+
+
+def _rounding_of(program: ClosedJaxpr) -> float:
+    """The relative error that rounding may explain, given the coarsest float that it computes."""
+    dtypes = {getattr(v.aval, "dtype", bool) for e in equations(program) for v in e.outvars}
+    epsilons = [float(jnp.finfo(d).eps) for d in dtypes if jax.dtypes.issubdtype(d, jnp.floating)]
+    eps = max(epsilons, default=float(np.finfo(np.float32).eps))
+    # 16 bits have no room for the usual margin, and need none: JAX takes their sums in float32.
+    return 4 * eps if eps > np.finfo(np.float32).eps else max(1e3 * eps, 1e-9)
 
 
 def _checked_program(
@@ -190,9 +230,8 @@ def _together_and_alone(fn: Traced, params: Tree, batch: Tree) -> tuple[jax.Arra
     return by_row(batch), jax.lax.map(alone, batch)
 
 
-def _differ(together: np.ndarray, alone: np.ndarray, sizes: np.ndarray) -> bool:
-    """By more than rounding; or where only one of them is a number."""
-    share = max(1e3 * float(np.finfo(alone.dtype).eps), 1e-9)
+def _differ(together: np.ndarray, alone: np.ndarray, sizes: np.ndarray, share: float) -> bool:
+    """By more than this `share` of their `sizes`; or where only one of them is a number."""
     finite = sizes[np.isfinite(sizes)].astype(float)
     with np.errstate(all="ignore"):
         apart = np.abs(together - alone) > share * (np.abs(alone) + finite.sum() / sizes.size)

@@ -98,5 +98,6 @@ def distributed(array: Any, layout: Layout, mode: Padding) -> jax.Array:
     if isinstance(layout.mesh, AbstractMesh):
         return jax.sharding.reshard(array, sharding)
     if on_host:
-        return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+        # On a CPU a device may share the memory that it is given, so that must not be the user's.
+        return jax.make_array_from_callback(array.shape, sharding, lambda at: array[at].copy())
     return jax.device_put(array, sharding)

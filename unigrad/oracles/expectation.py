@@ -9,7 +9,7 @@ import jax
 from unigrad import _checks
 from unigrad._capture.traced import Traced, Unkeyed, trace
 from unigrad._tree import Tree
-from unigrad.oracles._losses import Loss, LossFunction, TracedLoss, pinned
+from unigrad.oracles._losses import Loss, LossFunction, TracedLoss, snapshot
 from unigrad.oracles.protocol import Sample
 
 _TRIAL_SIZE = 37  # a length of batch that no other axis is likely to have
@@ -54,8 +54,8 @@ class Expectation:
     _sampler: _Sampler | Traced = dataclasses.field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        vars(self)["_loss"] = Loss(pinned("loss", self.loss))
-        vars(self)["_sampler"] = _Sampler(pinned("sampler", self.sampler))
+        vars(self)["_loss"] = Loss(snapshot("loss", self.loss))
+        vars(self)["_sampler"] = _Sampler(snapshot("sampler", self.sampler))
 
     def tree_flatten(self) -> tuple[Tree, Unkeyed[tuple[LossFunction, Sampler]]]:
         return (self._loss, self._sampler), Unkeyed((self.loss, self.sampler))

@@ -11,7 +11,7 @@ from unigrad._control import own_settings
 from unigrad._tree import Array, Scalar, Tree
 from unigrad._xla import take_rows
 from unigrad.oracles import _arrays, _probing
-from unigrad.oracles._losses import Loss, LossFunction, TracedLoss, batch_length, pinned
+from unigrad.oracles._losses import Loss, LossFunction, TracedLoss, batch_length, snapshot
 from unigrad.oracles._row_oracle import RowOracle
 from unigrad.oracles._rows import Rows, weigh
 from unigrad.oracles._share import Share
@@ -49,8 +49,8 @@ class FiniteSum(RowOracle):
     def __init__(
         self, loss: LossFunction, data: Tree, *, weights: object = None, mesh: Mesh | None = None
     ) -> None:
-        with Share(mesh) as share:
-            fn, exact = pinned("loss", loss), _arrays.each_array(_read, "data", data)
+        with Share(mesh) as share, _arrays.labelled({"data": data, "weights": weights}):
+            fn, exact = snapshot("loss", loss), _arrays.each_array(_read, "data", data)
             data = _arrays.each_array(_narrowed, "data", exact)
             named = {"data" + keystr(at): x for at, x in jax.tree.leaves_with_path(exact)}
             size = _arrays.count_rows({name: x.shape for name, x in named.items()})

@@ -5,11 +5,13 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
+from unigrad import _tables
+from unigrad._capture.traced import Unkeyed
 from unigrad._control import own_settings
 from unigrad._tree import Tree
 from unigrad.oracles import _arrays, _labels, _probing, _targets
 from unigrad.oracles._linear_rows import LinearRows
-from unigrad.oracles._losses import Loss, LossFunction, pinned
+from unigrad.oracles._losses import Loss, LossFunction, snapshot
 from unigrad.oracles._row_oracle import RowOracle
 from unigrad.oracles._share import Share
 from unigrad.oracles.features.origin import loses_a_column
@@ -26,8 +28,8 @@ class LinearModel(RowOracle):
         loss: `loss(predictions, targets)`, as in `optax.losses`. It returns one loss a row, or
             their mean. Further axes of a row's loss are summed. It is taken as it is now: see
             "Losses" in docs/minimize.md.
-        X: Features of shape (n, d): an array, a list, a frame, a SciPy or BCOO sparse matrix, or
-            an `on_disk` table.
+        X: Features of shape (n, d): an array, a list, a pandas, polars or Arrow table, a SciPy
+            or BCOO sparse matrix, or an `on_disk` table.
         y: Targets, one a row; or any pytree of such arrays, which the loss then gets.
         weights: One non-negative number a row. Whole numbers act like repeated rows.
         offset: Added to the predictions, as the log of an exposure is: one number a row, or one
@@ -53,8 +55,12 @@ class LinearModel(RowOracle):
         offset: object = None,
         mesh: Mesh | None = None,
     ) -> None:
-        with Share(mesh) as share:
-            fn, X = _targets.OfPredictions(pinned("loss", loss)), as_matrix(X)
+        arguments = {"X": X, "y": y, "weights": weights, "offset": offset}
+        with Share(mesh) as share, _arrays.labelled(arguments):
+            columns = _tables.column_names(X)
+            outputs = {name: _tables.column_names(arguments[name]) for name in ("y", "offset")}
+            _tables.refuse_reordered(outputs, "columns")
+            fn, X = _targets.OfPredictions(snapshot("loss", loss)), as_matrix(X)
             exact = _targets.read(y, offset, X.shape[0] if X.shape else 0)
             targets = _targets.each(
                 lambda name, a: _arrays.narrowed(name, _arrays.signed(a)), exact
@@ -75,6 +81,7 @@ class LinearModel(RowOracle):
                 shift=shift,
                 base=None,
                 shift_is_due=shift_is_due,
+                columns=Unkeyed(columns),
             )
 
 

@@ -16,6 +16,7 @@ from unigrad._control import select, when
 from unigrad._derivatives import without_derivative
 from unigrad._loops import while_loop
 from unigrad._tree import Carry, Scalar, Tree, nonzero
+from unigrad.prox._arguments import owned
 from unigrad.prox._base import Prox, descend
 from unigrad.prox._sets import ConvexSet, check_size, widest
 from unigrad.prox._splitting import Curvature, split_step
@@ -209,7 +210,7 @@ def from_projection(fn: Callable[[Tree], Tree], *, diameter: Scalar = np.inf) ->
     if not callable(fn):
         raise TypeError(f"`fn` must be a function from parameters to their projection, got {fn!r}.")
     check_size("diameter", diameter)
-    return Projection(diameter, fn)
+    return Projection(owned("diameter", diameter), fn)
 
 
 def from_prox(step: Callable[[Tree, jax.Array], Tree], value: Callable[[Tree], Scalar]) -> Prox:

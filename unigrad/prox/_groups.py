@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from unigrad import _checks, _tree
+from unigrad import _checks, _tables, _tree
 from unigrad._tree import Tree, nonzero
+from unigrad.prox._arguments import labelled, owned
 from unigrad.prox._base import Prox, descend, share_within
 from unigrad.prox._roots import Along, Grouping, unit_norm_root
 from unigrad.prox.protocol import Psi, Terms, flags
@@ -154,7 +155,7 @@ def group_lasso(
         if not isinstance(axis, int | tuple | None):
             raise TypeError(f"`axis` must be an int or a tuple of ints, got {axis!r}.")
         axis = -1 if axis is None else axis
-        return GroupLasso(weight, (axis,) if isinstance(axis, int) else axis, None)
+        return GroupLasso(owned("weight", weight), (axis,) if isinstance(axis, int) else axis, None)
     if axis is not None:
         raise ValueError("`groups` are along the first axis, so leave out `axis`.")
     if not _checks.is_concrete(groups):
@@ -165,7 +166,10 @@ def group_lasso(
             f"`groups` must be a vector of integer labels, got {given.dtype}{list(given.shape)}. "
             "Number other labels with np.unique(labels, return_inverse=True)[1]."
         )
-    (names, labels), weight = np.unique(given, return_inverse=True), _checks.arrays(weight)
+    names, labels = np.unique(given, return_inverse=True)
+    order = {"np.unique(groups)": tuple(names), "weight": _tables.row_labels(weight)}
+    _tables.refuse_reordered(order, "groups")
+    weight = owned("weight", weight)
     _checks.non_negative("weight", weight)
     if isinstance(weight, list | tuple):
         weight = (np if _checks.is_concrete(weight) else jnp).asarray(weight)
@@ -174,4 +178,8 @@ def group_lasso(
             f"`weight` has the shape {jnp.shape(weight)}, but `groups` has {len(names)} different "
             "labels. Pass one number, or one for each group."
         )
+    # The labels to compare with the columns of X are those of `groups`, and not the weight's own.
+    weight = labelled(
+        np.asarray(weight) if _checks.is_concrete(weight) else weight, _tables.row_labels(groups)
+    )
     return GroupLasso(weight, (), labels.astype(np.int32).tobytes())

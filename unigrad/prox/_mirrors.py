@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from unigrad import _checks, _tree
 from unigrad._tree import Scalar, Tree, nonzero
+from unigrad.prox._arguments import owned
 from unigrad.prox._base import Zero
 from unigrad.prox._penalties import ElasticNet
 from unigrad.prox._sets import Simplex
@@ -121,4 +122,4 @@ def p_norm_mirror(p: Scalar) -> Mirror:
         >>> tx = ug.scsg(0.1, key=jax.random.key(0), mirror=ug.prox.p_norm_mirror(1.5))
     """
     _checks.in_range("p", p, 1, 2, closed="high")
-    return PNorm(p)
+    return PNorm(owned("p", p))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from unigrad import _checks, _tree
 from unigrad._tree import Carry, Scalar, Tree, nonzero
 from unigrad._xla import product
+from unigrad.prox._arguments import owned
 from unigrad.prox._base import Prox, along_ray, share_within
 from unigrad.prox._euclidean import Euclidean
 from unigrad.prox.protocol import flags
@@ -118,4 +119,4 @@ def nuclear(weight: Scalar) -> Prox:
         2.0
     """
     _checks.one_weight(weight)
-    return Nuclear(weight)
+    return Nuclear(owned("weight", weight))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from unigrad import _checks, _tree
 from unigrad._tree import Tree
+from unigrad.prox._arguments import owned, refuse_reordered
 from unigrad.prox._base import Prox, descend
 from unigrad.prox.protocol import Psi, Terms, flags
 
@@ -73,7 +74,7 @@ class ElasticNet(Prox, Psi):
 
 
 def _weights(name: str, given: Tree) -> Tree:
-    weights = _checks.arrays(given)
+    weights = owned(name, given)
     _checks.non_negative(name, weights)
     return weights
 
@@ -118,4 +119,6 @@ def elastic_net(l1: Tree, ridge: Tree) -> Prox:
         >>> print(ug.prox.elastic_net(0.5, 0.5).value(jnp.array([1.0, -3.0])))
         4.5
     """
-    return ElasticNet(_weights("l1", l1), _weights("ridge", ridge))
+    l1, ridge = _weights("l1", l1), _weights("ridge", ridge)
+    refuse_reordered(l1=l1, ridge=ridge)
+    return ElasticNet(l1, ridge)

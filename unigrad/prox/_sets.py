@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from unigrad import _checks, _tree
 from unigrad._control import select, when
 from unigrad._tree import Scalar, Tree, nonzero
+from unigrad.prox._arguments import owned, refuse_reordered
 from unigrad.prox._base import Prox, descend
 from unigrad.prox._roots import Along, unit_norm_root, water_fill
 from unigrad.prox.protocol import Psi, Terms, flags
@@ -203,7 +204,8 @@ def box(lower: Tree, upper: Tree) -> Prox:
 
 def as_box(lower: Tree, upper: Tree) -> Box:
     lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
-    lower, upper = _checks.arrays((lower, upper))
+    lower, upper = owned("lower", lower), owned("upper", upper)
+    refuse_reordered(lower=lower, upper=upper)
     _checks.in_range("lower", lower, -np.inf, closed="low")
     _checks.in_range("upper", upper, -np.inf, closed="high")
     if _checks.is_concrete((lower, upper)):
@@ -238,9 +240,9 @@ def l2_ball(radius: Scalar, center: Tree = None) -> Prox:
         [ 0. -2.]
     """
     check_size("radius", radius)
-    center = 0.0 if center is None else _checks.arrays(center)
+    center = 0.0 if center is None else owned("center", center)
     _checks.in_range("center", center, -np.inf)
-    return L2Ball(radius, center)
+    return L2Ball(owned("radius", radius), center)
 
 
 def l1_ball(radius: Scalar) -> Prox:
@@ -255,7 +257,7 @@ def l1_ball(radius: Scalar) -> Prox:
         [1. 0.]
     """
     check_size("radius", radius)
-    return L1Ball(radius)
+    return L1Ball(owned("radius", radius))
 
 
 def simplex() -> Prox:

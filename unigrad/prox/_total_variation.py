@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from unigrad import _checks, _tree
 from unigrad._loops import while_loop
 from unigrad._tree import Carry, Scalar, Tree
+from unigrad.prox._arguments import owned
 from unigrad.prox._base import Prox, along_ray, descend
 from unigrad.prox.protocol import Psi, flags
 
@@ -166,4 +167,4 @@ def total_variation(weight: Scalar, axis: int = 0) -> Prox:
     _checks.one_weight(weight)
     if not isinstance(axis, int):
         raise TypeError(f"`axis` must be one int, got {axis!r}. Neighbours lie along one axis.")
-    return TotalVariation(weight, axis)
+    return TotalVariation(owned("weight", weight), axis)

@@ -76,7 +76,7 @@ def minimize(
         True [2. 0.]
     """
     with own_settings(), jax.disable_jit(False), full_precision():
-        start, seed = arguments.as_start(params), arguments.as_key(key)
+        start, seed = arguments.as_start(problem, params), arguments.as_key(key)
         x = gathered(start)
         captured = capture(problem, gathered(prox), method, batch_size, x, seed)
         tolerance = arguments.as_tolerance(tol, _tree.wide_dtype(x))

@@ -59,7 +59,7 @@ def path(
         )
     if "state" in keywords:
         raise TypeError("path takes no `state`. Start it from an earlier result's `params`.")
-    start, steps = as_start(params), as_array("weights", weights, floating=True)
+    start, steps = as_start(problem, params), as_array("weights", weights, floating=True)
     if not steps.ndim or not len(steps):
         raise ValueError(f"`weights` has the shape {steps.shape}. Pass a sequence of one or more.")
     steps = number(steps, _tree.wide_dtype(start))

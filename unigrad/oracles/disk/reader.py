@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 import numpy as np
 
-from unigrad.oracles._arrays import fits, refuse_row
+from unigrad.oracles._arrays import NotFinite, fits
 from unigrad.oracles.disk.table import OnDisk
 from unigrad.oracles.features.dense import CHUNK
 
@@ -135,6 +135,6 @@ class Reader:
                 rows = np.empty(exact.shape, self.dtype)
                 np.subtract(exact, self.shift, out=rows, casting="unsafe")
         if jnp.issubdtype(self.dtype, jnp.floating) and not (finite := np.isfinite(rows)).all():
-            first = int(np.argmin(finite.reshape(len(rows), -1).all(axis=1)))
-            refuse_row(self.name, int(numbers[first]), self.dtype)
+            row, *column = map(int, np.unravel_index(np.argmin(finite), finite.shape)[:2])
+            raise NotFinite(self.name, self.dtype, int(numbers[row]), *column)
         return rows

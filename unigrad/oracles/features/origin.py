@@ -16,7 +16,7 @@ from unigrad._checks import is_concrete
 from unigrad._tree import Array
 from unigrad.oracles._arrays import narrowed
 
-ScipyMatrix: TypeAlias = Any  # SciPy is not a dependency
+ScipyMatrix: TypeAlias = Any  # SciPy has no type annotations.
 FromAll = Callable[[Any], list[Any]]  # from what this process knows to what each of them knows
 
 

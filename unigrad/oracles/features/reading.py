@@ -8,9 +8,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from unigrad import _tables
 from unigrad._checks import is_concrete, is_sparse
 from unigrad._tree import Array
-from unigrad.oracles._arrays import is_readable, narrowed, read, refuse_row
+from unigrad.oracles._arrays import NotFinite, is_readable, narrowed, read
 from unigrad.oracles._share import Share
 from unigrad.oracles.disk.opening import opened_features
 from unigrad.oracles.disk.table import OnDisk
@@ -36,6 +37,8 @@ class Read(NamedTuple):
 
 def as_matrix(X: Any) -> Any:
     """A SciPy matrix, a BCOO, a table or a real array. A traced sparse X is made dense."""
+    if _tables.is_table(X):
+        X = _tables.read("X", X, keep_sparse=True)
     if hasattr(X, "tocsr") or isinstance(X, OnDisk):
         return X
     if not is_sparse(X):
@@ -91,7 +94,9 @@ def _from_bcoo(X: Any) -> tuple[ScipyMatrix, np.ndarray]:
     else:
         raise ValueError("A sharded BCOO `X` must be split by rows. Build it with n_batch=1.")
     is_real = np.all(places < X.shape, axis=1) & (entries != 0)  # the rest is padding
-    scipy_sparse = importlib.import_module("scipy.sparse")  # JAX brings it
+    scipy_sparse = importlib.import_module(
+        "scipy.sparse"
+    )  # It is slow to import, and seldom needed.
     return scipy_sparse.csr_matrix((entries[is_real], tuple(places[is_real].T)), X.shape), is_here
 
 
@@ -131,7 +136,9 @@ def _checked(matrix: ScipyMatrix) -> tuple[ScipyMatrix, np.dtype]:
     with np.errstate(over="ignore"):
         finite = np.isfinite(matrix.data.astype(dtype, copy=False))
     if not finite.all():
-        refuse_row("X", int(np.searchsorted(matrix.indptr, np.argmin(finite), "right")) - 1, dtype)
+        entry = np.argmin(finite)
+        row = int(np.searchsorted(matrix.indptr, entry, "right")) - 1
+        raise NotFinite("X", dtype, row, int(matrix.indices[entry]))
     return matrix, dtype
 
 

@@ -102,6 +102,7 @@ def with_kinks(
         rise = (below - losses) + (above - losses)
         noise = 4 * eps * (terms + jnp.abs(below) + jnp.abs(above))
         secants = jnp.where(rise > noise, rise / span / span / _by_row(along**2), 0)
+        secants = secants.astype(bends.dtype)  # Targets in float64 make the losses float64.
         bends = jnp.maximum(bends, jnp.where(straight & jnp.isfinite(secants), secants, 0))
         return bends, span / _NARROWING, _mean(model, secants > 0) * model.size > width
 

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from unigrad import _checks, _tree
+from unigrad import _checks, _tables, _tree
 from unigrad._tree import Array, Scalar, Tree
 from unigrad.oracles._arrays import as_array, each_array
+from unigrad.oracles._linear_rows import LinearRows
+from unigrad.oracles._row_oracle import rows_of
 from unigrad.oracles.protocol import Oracle, is_finite_sum
 from unigrad.solver.judge.scale import default_tolerance
 from unigrad.solver.state import SolverState
@@ -25,8 +27,20 @@ def number(value: Tree, dtype: DTypeLike) -> Array:
     return np.asarray(value, dtype)
 
 
-def as_start(params: Tree) -> Tree:
+def check_labels(problem: object, labelled: dict[str, _tables.Labels | None]) -> None:
+    """Refuses what has an entry for each column of a linear model's frame, in another order."""
+    if isinstance(rows := rows_of(problem), LinearRows):
+        for name, labels in labelled.items():
+            _tables.refuse_reordered(
+                {"X.columns": rows.columns.value, name: labels}, "coefficients"
+            )
+
+
+def as_start(problem: object, params: Tree) -> Tree:
     _checks.real_params(params)
+    each_array(
+        lambda name, x: check_labels(problem, {name: _tables.row_labels(x)}), "params", params
+    )
     x = each_array(functools.partial(as_array, floating=True), "params", params)
     if not sum(leaf.size for leaf in jax.tree.leaves(x)):
         raise ValueError("`params` has no entries. Pass a starting point, such as zeros.")

@@ -11,10 +11,11 @@ from unigrad._capture.fingerprint import Fingerprint
 from unigrad._capture.traced import Unkeyed, trace
 from unigrad._tree import Array, Tree
 from unigrad.oracles.protocol import Oracle
+from unigrad.prox._arguments import labels_in
 from unigrad.prox._base import Prox, Zero, as_prox
 from unigrad.prox._euclidean import Projection
 from unigrad.prox.protocol import Psi
-from unigrad.solver.prepare.arguments import number
+from unigrad.solver.prepare.arguments import check_labels, number
 from unigrad.solver.prepare.oracles import OwnOracle, as_oracle
 from unigrad.solver.sources.choice import source_of
 from unigrad.solver.strategies.updates import Method, Updates
@@ -50,9 +51,11 @@ def capture(
             f"`method` must be a built transformation, such as unigrad.uni_sgd() or "
             f"optax.adam(1e-3), got {method!r}."
         )
+    check_labels(f, labels_in("prox", prox))
     psi = _with_numbers(as_prox(prox), x)
     fingerprint, own = _rehearsed(oracle, psi, method, batch_size, x, key)
     if own:
+        check_labels(f, labels_in("prox", own[0]))
         psi = _agreed(psi, _with_numbers(own[0], x))
         fingerprint, _ = _rehearsed(oracle, psi, method, batch_size, x, key)
     psi = jax.tree.map(_unkeyed, psi, is_leaf=_is_projection)

@@ -12,9 +12,11 @@ from collections.abc import Iterator
 
 from threadpoolctl import ThreadpoolController
 
-_LOCK = threading.Lock()
+# threadpoolctl ignores a restore from another thread than the one that set the limit. So only the
+# thread that holds this lock touches the limit, and only it changes the two variables below.
+_OWNER = threading.RLock()
 _HELD = contextlib.ExitStack()
-_solves = 0  # under way, in any thread; the last to end puts the limit back
+_depth = 0
 
 
 @functools.cache
@@ -25,15 +27,18 @@ def _pools() -> ThreadpoolController:
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    global _solves
-    with _LOCK:
-        if not _solves:
-            _HELD.enter_context(_pools().limit(limits=1))
-        _solves += 1
+    """If another thread has set the limit, it lasts only until that thread puts it back."""
+    global _depth
+    if not _OWNER.acquire(blocking=False):
+        yield
+        return
     try:
+        _depth += 1
+        if _depth == 1:
+            _HELD.enter_context(_pools().limit(limits=1))
         yield
     finally:
-        with _LOCK:
-            _solves -= 1
-            if not _solves:
-                _HELD.close()
+        _depth -= 1
+        if not _depth:
+            _HELD.close()
+        _OWNER.release()

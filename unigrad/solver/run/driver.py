@@ -30,13 +30,14 @@ def in_stretches(
 
     rounds, more = max(_FIRST_ROUNDS, min(_QUICK_ENTRIES // programs.entries, _MOST_GROWTH)), True
     rounds = 1 if programs.reads_a_disk else rounds
-    blas = one_blas_thread() if programs.plan.takes_newton_steps else contextlib.nullcontext()
+    blas = one_blas_thread if programs.plan.takes_newton_steps else contextlib.nullcontext
     with resumable(programs, so_far):
-        with blas, _bar(state, unit) if progress else contextlib.nullcontext() as bar:
+        with _bar(state, unit) if progress else contextlib.nullcontext() as bar:
             while more:
                 start = time.perf_counter()
-                following, flags = programs(loop.stretch, state, tol, np.int32(rounds))
-                (more, is_due), state = np.asarray(flags), following
+                with blas():
+                    following, flags = programs(loop.stretch, state, tol, np.int32(rounds))
+                    (more, is_due), state = np.asarray(flags), following
                 seconds = time.perf_counter() - start
                 if is_due:
                     state, more = programs(loop.searched, state), True
