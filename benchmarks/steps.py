@@ -95,7 +95,10 @@ def main():
     }
     for method in (ug.uni_adam, ug.uni_sgd):
         for name, shapes in trees.items():
-            ratio = in_turns(stepping(method(), shapes), stepping(optax.adam(1e-3), shapes), 10)
+            repeats = 200 if name.startswith("50,000") else 20  # Short steps are noisier.
+            ratio = in_turns(
+                stepping(method(), shapes), stepping(optax.adam(1e-3), shapes), repeats
+            )
             print(f"{method.__name__} step over Adam's, {name}: {ratio:.2f}", flush=True)
     print(f"SAGA step, n = 1e6 over 1e4: {in_turns(saga_steps(10**6), saga_steps(10**4), 1):.2f}")
     problem, zeros = logistic_problem(20_000, 50), jnp.zeros(50)

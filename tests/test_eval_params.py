@@ -15,22 +15,18 @@ FROZEN = {"layer": False, "rest": True}
 AFTER = {
     "projection": lambda tx: optax.chain(tx, optax.keep_params_nonnegative()),
     "freeze": lambda tx: optax.chain(tx, optax.freeze(FROZEN)),
-    "named": lambda tx: optax.named_chain(("ours", tx), ("decay", optax.add_decayed_weights(-0.1))),
-    "nested": lambda tx: optax.apply_if_finite(optax.chain(optax.chain(tx), optax.ema(0.9)), 1),
-    "wrapped": lambda tx: optax.contrib.schedule_free(tx, 1.0),
 }
 
 
-@pytest.mark.parametrize("name", AFTER)
-def test_updates_that_are_changed_afterwards_are_refused(name):
-    state = AFTER[name](ug.uni_sgd()).init(start())
+def test_a_wrapper_with_an_answer_of_its_own_is_refused():
+    state = optax.contrib.schedule_free(ug.uni_sgd(), 1.0).init(start())
     for held in (state, jax.jit(lambda state: state)(state)):
-        with pytest.raises(ValueError, match="`state`.*Put the method last"):
+        with pytest.raises(ValueError, match="`state`.*wrapper's answer"):
             ug.eval_params(held, start())
     assert "step_size" in ug.diagnostics(state)
 
 
-def test_the_cures_work_and_other_neighbours_are_no_chain():
+def test_a_freeze_before_a_constrained_method_and_states_that_are_held_in_others():
     tx = optax.chain(optax.freeze(FROZEN), ug.uni_sgd(prox=ug.prox.nonnegative()))
     trace = run(tx, problem(), start(), np.tile(ROWS, (20, 1)))
     assert np.all(trace.solutions["rest"][0] == 1) and trace.solutions["layer"]["w"].min() >= 0
@@ -48,10 +44,6 @@ def test_a_chain_of_masks_that_share_out_the_leaves():
     for other in (optax.freeze(rest), optax.masked(optax.adam(1.0), rest)):
         solution = ug.eval_params(optax.chain(ours, other, optax.zero_nans()).init(start()), moved)
         assert_close(solution, {"layer": start()["layer"], "rest": moved["rest"]})
-    everything = optax.masked(ug.uni_sgd(), True)
-    for links in [(ours, optax.masked(optax.ema(0.9), True)), (everything, optax.freeze(rest))]:
-        with pytest.raises(ValueError, match="Put the method last"):
-            ug.eval_params(optax.chain(*links).init(start()), start())
 
 
 def test_minimize_answers_with_the_parameters_that_such_a_chain_reached():
@@ -105,3 +97,7 @@ def test_a_state_that_has_lost_its_types_is_refused():
     optimizer = nnx.Optimizer(model, ug.uni_sgd(), wrt=nnx.Param)
     with pytest.raises(ValueError, match="nnx.Optimizer itself"):
         ug.eval_params(nnx.state(optimizer), nnx.state(model, nnx.Param))
+    estimator = nnx.Optimizer(model, ug.svrg(), wrt=nnx.Param)
+    for untyped in (nnx.state(optimizer), nnx.state(estimator), saved):
+        with pytest.raises(ValueError, match="nnx.Optimizer itself"):
+            ug.diagnostics(untyped)

@@ -17,6 +17,7 @@ from unigrad.oracles.disk.table import on_disk
 from unigrad.oracles.expectation import Expectation
 from unigrad.oracles.finite_sum import FiniteSum
 from unigrad.oracles.linear_model import LinearModel
+from unigrad.oracles.loader_sum import LoaderSum
 from unigrad.oracles.protocol import Oracle
 from unigrad.plot import plot_history, plot_path
 from unigrad.restore import restore_state
@@ -29,6 +30,7 @@ __all__ = [
     "Expectation",
     "FiniteSum",
     "LinearModel",
+    "LoaderSum",
     "Oracle",
     "Result",
     "Status",

@@ -100,7 +100,7 @@ _CURES = {
         "TrainState.apply_gradients drops these keywords: call state.tx.update yourself, then "
         "state.replace(params=optax.apply_updates(state.params, updates), opt_state=opt_state)."
     ),
-    "sample": "Pass sample=..., the one from problem.sample that `grads` was computed on.",
+    "sample": "Pass the batch that `grads` was computed on, or its indices from problem.sample.",
 }
 
 

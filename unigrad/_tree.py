@@ -1,5 +1,6 @@
 """Pytree arithmetic that Optax lacks: in float32 at least, and safe from overflow."""
 
+import collections
 import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -20,11 +21,25 @@ Array: TypeAlias = jax.Array | np.ndarray  # on a device or on the host
 
 # Entries between which `quick_sum` pays. A larger array may be sharded, and must keep its shape.
 _FEW, _MANY = 2**10, 2**17
+_SMALL_LEAF = 2**14  # Up to so many entries, starting a kernel takes longer than running it.
 
 
 def structure(tree: Tree, is_leaf: Callable[[Tree], bool] | None = None) -> Any:
     """`jax.tree.structure`, whose own return type a checker cannot follow."""
     return jax.tree.structure(tree, is_leaf)
+
+
+def unwrapped(tree: Tree) -> Tree:
+    """Takes arrays out of the Variables that Flax NNX wraps them in."""
+
+    def is_variable(node: object) -> bool:
+        return hasattr(node, "get_metadata")
+
+    return jax.tree.map(
+        lambda node: jax.tree.leaves(node)[0] if is_variable(node) else node,
+        tree,
+        is_leaf=is_variable,
+    )
 
 
 def wide_dtype(tree: Tree) -> np.dtype:
@@ -56,7 +71,10 @@ def cast_like(tree: Tree, model: Tree) -> Tree:
 
 
 def spread(
-    value: Tree, tree: Tree, name: str = "A `metric`, or a weight, bound or center of `prox`,"
+    value: Tree,
+    tree: Tree,
+    name: str = "A `metric`, or a weight, bound or center of `prox`,",
+    cure: str = " Use prox.per_leaf to give leaves different penalties.",
 ) -> Tree:
     """One `value` for each leaf of `tree`, from a number, an array or a prefix of the tree."""
     if isinstance(value, list | tuple) and hasattr(tree, "shape"):
@@ -68,8 +86,7 @@ def spread(
     except ValueError as error:
         raise ValueError(
             f"{name} must be shaped like the parameters, {jax.tree.map(jnp.shape, tree)}, or be "
-            f"one number. Got the shapes {jax.tree.map(jnp.shape, value)}. Use prox.per_leaf to "
-            "give leaves different penalties."
+            f"one number. Got the shapes {jax.tree.map(jnp.shape, value)}.{cure}"
         ) from error
     return values
 
@@ -104,6 +121,38 @@ def dot(x: Tree, y: Tree) -> jax.Array:
     return total(jax.tree.map(leaf, widen(x), widen(y)))
 
 
+def _small_groups(leaves: list[jax.Array]) -> list[list[int]]:
+    """The places of the leaves, with those together that are small and have one shape.
+
+    Each reduction adds to the time of a call on a CPU, even in a branch that is not taken.
+    """
+    groups = collections.defaultdict(list)
+    for k, leaf in enumerate(leaves):
+        groups[(leaf.shape, leaf.dtype) if leaf.size <= _SMALL_LEAF else k].append(k)
+    return list(groups.values())
+
+
+def sum_of_squares(tree: Tree) -> jax.Array:
+    leaves, sums = jax.tree.leaves(widen(tree)), []
+    for first, *others in _small_groups(leaves):
+        if others:
+            squares = sum((leaves[k] ** 2 for k in others), leaves[first] ** 2)
+            sums.append(quick_sum(squares))
+        else:
+            sums.append(dot(leaves[first], leaves[first]))
+    return sum(sums, scalar(0, tree))
+
+
+def leaf_sums(tree: Tree) -> jax.Array:
+    """A vector with the sum of each leaf."""
+    leaves = jax.tree.leaves(widen(tree))
+    groups, sums = _small_groups(leaves), [jnp.zeros(0, wide_dtype(tree))]
+    for group in groups:
+        stacked = jnp.stack([leaves[k] for k in group])
+        sums.append(jnp.sum(stacked, range(1, stacked.ndim)))
+    return jnp.concat(sums)[np.argsort([k for group in groups for k in group]).astype(np.int32)]
+
+
 def max_abs(tree: Tree) -> jax.Array:
     sizes = map(jnp.abs, jax.tree.leaves(tree))
     peaks = (quick_max(x) if _FEW < x.size <= _MANY else jnp.max(x, initial=0) for x in sizes)
@@ -118,13 +167,17 @@ def all_finite(tree: Tree) -> jax.Array:
 def norm_of(entries: Callable[..., jax.Array], *trees: Tree) -> jax.Array:
     """The Euclidean norm of `entries(*leaves)`, right even where its squares are out of range."""
     vector = jax.tree.map(entries, *trees)
-    plain = root(dot(vector, vector))
+    plain = root(sum_of_squares(vector))
 
     def rescaled() -> jax.Array:
+        # This power of two brings the squares back within range, from above or from below.
+        exponent = min(jnp.finfo(x.dtype).maxexp for x in jax.tree.leaves(widen(vector)) or [plain])
+        large = 2.0 ** round(0.7 * exponent)
+        factor = jnp.where(plain < 1, scalar(large, plain), scalar(1 / large, plain))
+        factor = jnp.where(in_range, 1, factor)  # Under `vmap`, other lanes may have come here.
+        factor = jax.lax.optimization_barrier(factor)  # XLA would square a constant one first.
         again = jax.tree.map(entries, *trees)  # so that the usual path need not store it
-        unit = nonzero(max_abs(jax.lax.stop_gradient(again)))
-        again = jax.tree.map(lambda x: x / unit, again)
-        return unit * root(dot(again, again))
+        return root(sum_of_squares(scaled(factor, again))) / factor
 
     in_range = jnp.isfinite(plain) & (plain > jnp.finfo(plain.dtype).tiny ** 0.25)
     return cond(any_lane(~in_range), rescaled, lambda: plain)

@@ -5,7 +5,10 @@ from collections.abc import Iterator, Mapping
 import jax
 import numpy as np
 
+from unigrad._contract import NarrowRemainder
+from unigrad._following import UNKNOWN
 from unigrad._tree import Tree
+from unigrad.methods.uni_adam import UniAdamState
 from unigrad.solver.state import SolverState
 
 Path = tuple[str, ...]
@@ -48,6 +51,7 @@ def restore_state(saved: Tree, like: Tree) -> Tree:
     for at, node in jax.tree.leaves_with_path(like, lambda node: isinstance(node, SolverState)):
         if isinstance(node, SolverState):
             entries = _with_solver_state(entries, _names(at), node)
+    entries = _with_format_3(entries, like)
 
     def take(at: jax.tree_util.KeyPath, model: Tree) -> Tree:
         path = _names(at)
@@ -74,6 +78,34 @@ def _with_dtype_of(value: Tree, model: Tree, path: Path) -> Tree:
     if not np.all(np.isfinite(cast) == np.isfinite(value) if is_float else cast == value):
         raise _mismatch(f"the values of {'/'.join(path)} do not fit in {dtype}")
     return cast
+
+
+def _with_format_3(entries: Entries, like: Tree) -> Entries:
+    """`entries`, with what format 3 has added to the methods' states where that is missing."""
+
+    def is_new(node: object) -> bool:
+        return isinstance(node, NarrowRemainder | UniAdamState)
+
+    entries = entries.copy()
+    for at, node in jax.tree.leaves_with_path(like, is_new):
+        root = _names(at)
+        if isinstance(node, NarrowRemainder):
+            if any(_under((*root, "mark"), path) for path in entries):
+                continue
+            # The remainder of 16-bit parameters was only what rounding had lost.
+            for path in [path for path in entries if _under(root, path)]:
+                entries[(*root, "lost", *path[len(root) :])] = entries.pop(path)
+            for end, mark in jax.tree.leaves_with_path(node.mark):
+                entries[(*root, "mark", *_names(end))] = np.full(mark.shape, UNKNOWN, mark.dtype)
+        elif isinstance(node, UniAdamState):
+            # Its record of the multipliers is only for `diagnostics`, and each update renews it.
+            for end, record in jax.tree.leaves_with_path(node.remainder):
+                path = (*root, "remainder", *_names(end))
+                if path in entries and np.shape(entries[path]) != record.shape:
+                    entries[path] = record
+        elif root[-2:] == ("hyperparams", "multiplier"):  # Optax injects every numeric argument.
+            entries.setdefault(root, np.ones_like(node))
+    return entries
 
 
 def _with_solver_state(entries: Entries, root: Path, like: SolverState) -> Entries:

@@ -69,7 +69,7 @@ def _may_change(later: Tree, first: Tree) -> bool:
         # Masks in a chain share out the leaves. A link with no state does not show which it has.
         owned = [method.solution() for _, method in _methods(first)]
         ours = [path[1:] for path, _ in jax.tree.leaves_with_path(owned)]
-        theirs = [path for path, _ in jax.tree.leaves_with_path(_plain(later))]
+        theirs = [path for path, _ in jax.tree.leaves_with_path(_tree.unwrapped(later))]
         is_shared = any(path[len(path) - len(own) :] == own for path in theirs for own in ours)
         return is_shared or not find(owned, optax.MaskedNode)
     return isinstance(later, tuple | collections.OrderedDict) or _is_from_optax(later)
@@ -83,27 +83,15 @@ def _methods(state: Tree) -> list[tuple[jax.tree_util.KeyPath, Tree]]:
     """Each method's path and state."""
     refuse_accumulated_oracles(state)
     nodes = jax.tree.leaves_with_path(state, is_leaf=is_method_state)
-    return [(path, _plain(node)) for path, node in nodes if is_method_state(node)]
-
-
-def _plain(state: Tree) -> Tree:
-    """Takes arrays out of the Variables that `nnx.Optimizer` wraps them in."""
-
-    def is_variable(node: object) -> bool:
-        return hasattr(node, "get_metadata")
-
-    return jax.tree.map(
-        lambda node: jax.tree.leaves(node)[0] if is_variable(node) else node,
-        state,
-        is_leaf=is_variable,
-    )
+    return [(path, _tree.unwrapped(node)) for path, node in nodes if is_method_state(node)]
 
 
 def eval_params(state: Tree, params: Tree) -> Tree:
     """The point that the method's guarantee is about: an average, the best iterate or a snapshot.
 
     Evaluate and deploy this, not the `params` of the training loop, which are only where the
-    method wants its next gradient.
+    method wants its next gradient. A change to `params`, such as a clip or loaded weights, shows
+    here after the next update.
 
     Args:
         state: An optimiser state, however deep in `chain`, `partition` or other wrappers, or a
@@ -112,8 +100,8 @@ def eval_params(state: Tree, params: Tree) -> Tree:
             values of any leaves that no method of this library looks after.
 
     Raises:
-        ValueError: If `state` cannot be read, or if a later link of a chain may have changed
-            the method's updates: its record is then of points that were never reached.
+        ValueError: If `state` cannot be read, or if the method is inside a wrapper that has an
+            answer of its own, such as `optax.contrib.schedule_free`.
 
     Example:
         >>> import optax, unigrad as ug
@@ -123,11 +111,10 @@ def eval_params(state: Tree, params: Tree) -> Tree:
         -0.5
     """
     _refuse_unreadable(state)
-    if has_later_links(state) and any(m.solution() is not None for _, m in _methods(state)):
+    if any(method.solution() is not None for _, method in _methods(find(state, _STEERING))):
         raise ValueError(
-            "`state` is of a chain that goes on after the unigrad method, which cannot see what "
-            "became of its updates. Put the method last: clip or optax.freeze before it, and give "
-            "it constraints and weight decay as `prox`. Or use `params` as they are."
+            "`state` is of a wrapper that makes its own steps and its own answer out of the "
+            "unigrad method's. Use that wrapper's answer, or `params` as they are."
         )
     return solution(state, params)
 
@@ -138,12 +125,19 @@ def _refuse_unreadable(state: Tree) -> None:
     def is_typed(node: object) -> bool:
         return hasattr(node, "_fields") or _is_from_optax(node)
 
-    paths = (path for path, _ in jax.tree.leaves_with_path(state, is_leaf=is_method_state))
-    # Every method's state has this field.
-    has_lost_a_method = any(getattr(key, "key", None) == "remainder" for p in paths for key in p)
     outermost = jax.tree.leaves(state, is_leaf=is_typed)
     is_all_untyped = (outermost or state is None) and not any(map(is_typed, outermost))
-    if is_all_untyped or (has_lost_a_method and not _methods(state)):
+    _refuse_lost_types(state, is_certain=bool(is_all_untyped))
+
+
+def _refuse_lost_types(state: Tree, *, is_certain: bool = False) -> None:
+    paths = (path for path, _ in jax.tree.leaves_with_path(state, is_leaf=is_method_state))
+    # Every method's state has the first of these fields, and every estimator's has the second.
+    keys = {getattr(key, "key", None) for path in paths for key in path}
+    has_lost_one = ("remainder" in keys or "samples" in keys) and not (
+        _methods(state) or oracle_callers(state)
+    )
+    if is_certain or has_lost_one:
         raise ValueError(
             f"`state` is a {type(state).__name__} without the types of an optimiser's state. Pass "
             "the state from `update`, a TrainState or the nnx.Optimizer itself. Open a checkpoint "
@@ -153,7 +147,10 @@ def _refuse_unreadable(state: Tree) -> None:
 
 def solution(state: Tree, params: Tree) -> Tree:
     """`params`, with each method's solution in place of the leaves that it looks after."""
-    leaves, structure = jax.tree.flatten(params)
+    everything, structure = jax.tree.flatten(params)
+    # An Equinox module also has functions among its leaves, which no method has seen.
+    params = jax.tree.map(lambda leaf: None if callable(leaf) else leaf, params)
+    leaves = jax.tree.leaves(params)
     for _, method in _methods(state):
         if (own := method.solution()) is None:
             continue
@@ -169,7 +166,8 @@ def solution(state: Tree, params: Tree) -> Tree:
             old if _is_masked(new) else _tree.cast_like(new, old)
             for new, old in zip(found, leaves, strict=True)
         ]
-    return jax.tree.unflatten(structure, leaves)
+    arrays = iter(leaves)
+    return jax.tree.unflatten(structure, [x if callable(x) else next(arrays) for x in everything])
 
 
 def _is_masked(node: object) -> bool:
@@ -202,18 +200,20 @@ def _unflattened(found: list[Tree], leaves: list[Tree]) -> list[Tree]:
 
 def samples_fetched(state: Tree) -> jax.Array:
     """The examples whose gradients the methods in `state` took from the oracle themselves."""
-    tallies = (_counters.read(_plain(node).samples) for node in oracle_callers(state))
+    tallies = (_counters.read(_tree.unwrapped(node).samples) for node in oracle_callers(state))
     return sum(tallies, jnp.zeros(()))
 
 
 def diagnostics(state: Tree) -> dict[str, jax.Array]:
     """Numbers to log, by name. Which ones there are depends on the method.
 
-    `step_size` is the factor on the gradient. `coefficient` is the papers' M. `diameter` is the
-    one given, or the distance estimate. `gap` is the certified error of `ugm` and `ufgm`.
-    `samples` counts the examples that a method fetched from the oracle itself. `count`, `epoch`,
-    `batch_size`, `block_size` and `stage_length` count. With several methods, as under
-    `optax.partition`, each name has its method's label in front: "body/step_size".
+    `step_size` is the factor on the gradient. `uni_adam` gives its mean over the leaves, and each
+    leaf's own under a name such as "step_size/Dense_0/kernel". `coefficient` is the papers' M.
+    `diameter` is the one given, or the distance estimate. `gap` is the certified error of `ugm` and
+    `ufgm`. `samples` counts the examples that a method fetched from the oracle itself. `count`,
+    `epoch`, `batch_size`, `block_size` and `stage_length` count; the first two start again when a
+    method restarts from loaded weights. With several methods, as under `optax.partition`, each name
+    has its method's label in front: "body/step_size".
 
     Args:
         state: As in `eval_params`.
@@ -223,6 +223,7 @@ def diagnostics(state: Tree) -> dict[str, jax.Array]:
         >>> print(ug.diagnostics(ug.uni_sgd(2.0).init(0.0))["diameter"])
         2.0
     """
+    _refuse_lost_types(state)
     methods = _methods(state)
     report: dict[str, jax.Array] = {}
     for index, (path, method) in enumerate(methods):

@@ -18,8 +18,8 @@ STORED = Path(__file__).parent / "checkpoints"
 SAVED_AT = 6
 
 
-def stepper(name):
-    tx = METHODS[name]()
+def stepper(name, tx=None, dtype=np.float32):
+    tx = tx or METHODS[name]()
     compiled = jax.jit(lambda carry, sample: step(tx, problem(), *carry, sample))
 
     def advance(carry, rows):
@@ -27,7 +27,7 @@ def stepper(name):
             carry = compiled(carry, sample)
         return carry
 
-    return (start(), tx.init(start())), advance
+    return (start(dtype), tx.init(start(dtype))), advance
 
 
 def round_trips(tree, blank, folder):
@@ -85,6 +85,33 @@ def test_a_method_continues_bit_for_bit(name, tmp_path):
     # A method's own state needs no migration.
     data = (STORED / f"{name}.msgpack").read_bytes()
     assert_equal(serialization.from_bytes(blank, data), stored(name, blank))
+
+
+MIGRATED = {
+    "uni_sgd_bfloat16": (ug.uni_sgd(4.0), jax.numpy.bfloat16),
+    "uni_adam_injected": (optax.inject_hyperparams(ug.uni_adam)(weight_decay=0.1), np.float32),
+}
+
+
+@pytest.mark.parametrize("name", MIGRATED)
+def test_what_format_3_added_is_filled_in(name, tmp_path):
+    blank, advance = stepper(name, *MIGRATED[name])
+    saved, today = saved_in(f"{name}_format_2"), advance(blank, ROWS[:SAVED_AT])
+    opened = ug.restore_state(saved, blank)
+    if name == "uni_sgd_bfloat16":
+        saved["1"]["remainder"] = {"lost": saved["1"]["remainder"]}
+    else:
+        del saved["1"]["inner_state"]["remainder"]  # It was an unused zero.
+    assert_holds(opened, saved)
+    ends = [advance(carry, ROWS[SAVED_AT:]) for carry in (opened, today)]
+    assert_close(*(optax.tree.cast((x, ug.eval_params(s, x)), np.float32) for x, s in ends), 1e-4)
+    assert_close(
+        optax.tree.cast(stored(f"{name}_format_3", blank)[0], np.float32),
+        optax.tree.cast(today[0], np.float32),
+        1e-4,
+    )
+    for restored in round_trips(today, blank, tmp_path):
+        assert_equal(restored, today)
 
 
 SOLVES = {
@@ -197,6 +224,9 @@ if __name__ == "__main__":
 
     states = {name: under_way(name) for name in METHODS}
     states |= {f"{name}_format_2": solve(name, 13).state for name in SOLVES}
+    for name, case in MIGRATED.items():
+        blank, advance = stepper(name, *case)
+        states[f"{name}_format_3"] = advance(blank, ROWS[:SAVED_AT])
     states["minimize_raw_format_2"] = solve_raw(max_passes=8).state
     for name, tree in states.items():
         if not (path := STORED / f"{name}.msgpack").exists():

@@ -10,7 +10,7 @@ import unigrad as ug
 from tests.contract import release_0_1
 
 ADDED_SINCE = {"restore_state", "uni_adam", "path", "plot_path", "on_disk"}
-ADDED_SINCE |= {"from_prox", "nuclear", "total_variation", "within"}
+ADDED_SINCE |= {"from_prox", "nuclear", "total_variation", "within", "LoaderSum"}
 
 
 @pytest.mark.parametrize("part", ["oracles", "solves", "methods", "penalties"])

@@ -6,7 +6,7 @@ import jax
 import optax
 
 from unigrad import _checks, _tree
-from unigrad._contract import State, Stepped, check_oracle_call, guard
+from unigrad._contract import State, Stepped, check_oracle_call, guard, trained
 from unigrad._control import compiled_once, own_settings
 from unigrad._placement import left_to_xla, varied, varying_like
 from unigrad._tree import Tree
@@ -60,7 +60,8 @@ def estimator(
         **_: object,
     ) -> tuple[Tree, Tree]:
         check_oracle_call(params, oracle=oracle, sample=sample)
-        better, state, finite = placed(updates, state, _tree.widen(params), oracle, sample)
+        x = _tree.widen(trained(params, updates))
+        better, state, finite = placed(updates, state, x, oracle, sample)
         return guard(finite, _tree.cast_like(better, updates)), state
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)

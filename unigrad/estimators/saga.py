@@ -17,7 +17,7 @@ from unigrad._tree import Scalar, Tree
 from unigrad.estimators._common import batches_in_a_pass, control_variate, estimator, table_rows
 from unigrad.oracles._linear_rows import tabulated
 from unigrad.oracles._rows import weigh
-from unigrad.oracles.protocol import FiniteOracle, Oracle, Sample, require_finite_sum
+from unigrad.oracles.protocol import FiniteOracle, Oracle, Sample, are_indices, require_finite_sum
 
 # The running mean is recomputed after this many passes, so that its rounding cannot pile up.
 _PASSES_BETWEEN_RECOUNTS = 4
@@ -128,6 +128,11 @@ def saga(size: Any) -> optax.GradientTransformationExtraArgs:
             raise ValueError(
                 f"saga was built with `size` {rows}, but the oracle has {oracle.size} rows. "
                 "Use saga(problem.size)."
+            )
+        if not are_indices(sample):
+            raise ValueError(
+                "saga keeps a gradient for each row, so its `sample` must be row indices, as from "
+                "problem.sample(key, batch_size). For a data loader's batches, use lsvrg or svrg."
             )
         kind = (_Gradients if state.derivatives is None else _Derivatives)(oracle, x)
         sample, first = jnp.atleast_1d(jnp.asarray(sample, jnp.int32)), state.step == 0

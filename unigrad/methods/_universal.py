@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import optax
 
 from unigrad import _checks, _tree, rules
+from unigrad._following import Overridden, if_overridden
 from unigrad._needs import Ball
 from unigrad._tree import Scalar, Tree, nonzero
+from unigrad.prox._arguments import owned
 from unigrad.prox._base import Prox, Zero, as_prox
 from unigrad.prox._geometry import Geometry
 from unigrad.prox.protocol import Psi
@@ -70,7 +72,8 @@ class Stepper:
     """A rule in a geometry.
 
     A `diameter` of None is estimated by a distance r, which goes no higher than `ceiling`. The
-    rule is given `stretch`·r for the diameter.
+    rule is given `stretch`·r for the diameter. If steps are `overridden`, the loop may have taken
+    only a part of each: see _following.py.
     """
 
     geometry: Space
@@ -78,6 +81,7 @@ class Stepper:
     diameter: Scalar | None
     ceiling: Scalar = jnp.inf
     stretch: float = 1
+    overridden: Overridden = None
 
     def start(self, x: Tree, distance: Scalar, a: Scalar = 1, total: Scalar = 1) -> Walk:
         zero = _tree.scalar(0, x)
@@ -87,9 +91,18 @@ class Stepper:
         return Walk(x, None, stepsize, _tree.wide_zeros(x), move, zero, zero + jnp.inf)
 
     def step(
-        self, walk: Walk, v: Tree, g: Tree, a: Scalar = 1, pull: Scalar | None = None
+        self,
+        walk: Walk,
+        v: Tree,
+        g: Tree,
+        a: Scalar = 1,
+        pull: Scalar | None = None,
+        share: Scalar = 1,
     ) -> tuple[Tree, Walk]:
-        """v₊ = Prox(v, g, M/a). While r is estimated, a gradient of norm `pull` moves at most r."""
+        """v₊ = Prox(v, g, M/a). While r is estimated, a gradient of norm `pull` moves at most r.
+
+        With a `share`, only so much of the step has to stay within r.
+        """
         geometry, stepsize = self.geometry, walk.stepsize
         composite = pull is None and not isinstance(geometry.prox, Zero)
         if self.diameter is None:
@@ -98,7 +111,7 @@ class Stepper:
                 pull = jnp.minimum(pull, walk.pull + geometry.dual_distance(g, walk.gradient))
             if self.rule not in (rules.adagrad, rules.balance):
                 pull = jnp.where(stepsize.coefficient > 0, 0, pull)
-            stepsize = stepsize.limited(a * pull)
+            stepsize = stepsize.limited(share * a * pull)
         following = geometry.step(v, g, stepsize.coefficient / a)
         if composite or walk.move is not None:
             length = geometry.distance(following, v)
@@ -120,7 +133,10 @@ class Stepper:
         curvature: Tree = None  # for the AdaGrad rule, which does not look at it
         if walk.move is not None:
             curvature = share * _tree.dot(optax.tree.sub(g, walk.gradient), walk.move)
-        return Change(share * walk.length, self.geometry.dual_distance(g, walk.gradient), curvature)
+        length = walk.length
+        if self.rule is rules.balance:  # It would count on a length that was not travelled.
+            length = if_overridden(self.overridden, jnp.zeros_like(length), length)
+        return Change(share * length, self.geometry.dual_distance(g, walk.gradient), curvature)
 
     def adapt(self, walk: Walk, change: Change, a: Scalar = 1, total: Scalar = 1) -> Walk:
         """Moves M by the rule. In a triangle step, `total` is A₊."""
@@ -139,8 +155,12 @@ class Stepper:
         self, walk: Walk, vertex: Tree, v: Tree, g: Tree, a: Scalar, total: Scalar
     ) -> tuple[Tree, Tree, Walk]:
         """The similar-triangles step: v₊ = Prox(v, g, M/a) and x₊ = (A·vertex + a·v₊)/A₊."""
-        v, walk = self.step(walk, v, g, a)
-        return _tree.mix(vertex, v, a / total), v, self.reach(walk, v)
+        # Overridden steps keep v from running ahead, so r would not grow. There it limits the step
+        # of x instead, and is measured on the vertex, which the parameters have really reached.
+        share = 1 if self.overridden is None else jnp.where(self.overridden, a / total, 1)
+        v, walk = self.step(walk, v, g, a, share=share)
+        walk = self.reach(walk, if_overridden(self.overridden, vertex, v))
+        return _tree.mix(vertex, v, a / total), v, walk
 
 
 class Settings:
@@ -152,14 +172,17 @@ class Settings:
         if diameter is not None:
             check_diameter(diameter)
         if metric is not None:
+            metric = owned("metric", metric)
             _checks.positive("metric", metric)
         self.diameter, self.metric = diameter, metric
         self._keeps_metric = diameter is not None and metric is not None
         self.prox, self.rule = as_prox(prox), rules.as_rule(rule)
 
-    def stepper(self, anchor: Tree, prox: Psi, stretch: float = 1) -> Stepper:
+    def stepper(
+        self, anchor: Tree, prox: Psi, overridden: Overridden = None, stretch: float = 1
+    ) -> Stepper:
         geometry = Geometry(prox, self.metric, anchor, self.diameter)
-        return Stepper(geometry, self.rule, self.diameter, stretch=stretch)
+        return Stepper(geometry, self.rule, self.diameter, stretch=stretch, overridden=overridden)
 
     def start(self, x: Tree, a: Scalar = 1, total: Scalar = 1) -> Walk:
         if not jax.tree.leaves(x):  # Optax probes with such trees, which no metric fits
@@ -180,6 +203,12 @@ def first_distance(geometry: Geometry, x: Tree) -> jax.Array:
     """A distance estimate that is surely too small. It can double at every step."""
     unit = jnp.sqrt(nonzero(_tree.max_abs(geometry.metric)))
     return _tree.scalar(1e-6 * (unit + geometry.distance(x, _tree.spread(0, x))), x)
+
+
+def followed(v: Tree, vertex: Tree, query: Tree, share: Scalar, overridden: Overridden) -> Tree:
+    """If steps are overridden, the v for which `query` = (1 − share)·vertex + share·v."""
+    implied = _tree.add_scaled(vertex, 1 / share, optax.tree.sub(query, vertex))
+    return if_overridden(overridden, implied, v)
 
 
 def late_share(count: jax.Array) -> jax.Array:

@@ -8,6 +8,7 @@ import optax
 
 from unigrad import _checks, _tree
 from unigrad._contract import Stepped, transformation
+from unigrad._following import Overridden, if_overridden
 from unigrad._tree import Scalar, Tree, nonzero
 from unigrad.prox._base import Prox, as_prox, resisting
 from unigrad.prox.protocol import Psi
@@ -32,9 +33,21 @@ class AdaGradState(NamedTuple):
         zero, roots = _tree.scalar(0, x), _tree.wide_zeros(x) if diagonal else None
         return cls(jnp.zeros((), jnp.int32), zero, roots, x, zero)
 
-    def advanced(self, following: Tree, total: jax.Array, step_size: jax.Array) -> "AdaGradState":
+    def advanced(
+        self,
+        x: Tree,
+        following: Tree,
+        overridden: Overridden,
+        total: jax.Array,
+        step_size: jax.Array,
+    ) -> "AdaGradState":
         count = optax.safe_increment(self.count)
-        average = _tree.mix(self.average, following, 1 / (count.astype(total.dtype) + 1))
+        share = 1 / (count.astype(total.dtype) + 1)
+        # If the very first step was overridden, half of the mean is a point that was never reached.
+        iterate, share = if_overridden(
+            overridden, (x, jnp.where(self.count == 1, 1, share)), (following, share)
+        )
+        average = _tree.mix(self.average, iterate, share)
         return self._replace(count=count, total=total, average=average, step_size=step_size)
 
     def solution(self) -> Tree:
@@ -70,17 +83,22 @@ def adagrad(
     """
     _checks.positive("learning_rate", learning_rate)
 
-    def step(g: Tree, state: AdaGradState, x: Tree, psi: Psi) -> Stepped[AdaGradState]:
+    def step(
+        g: Tree, state: AdaGradState, x: Tree, psi: Psi, overridden: Overridden
+    ) -> Stepped[AdaGradState]:
         rate, total = _tree.scalar(learning_rate, x), _tree.hypot(state.total, _tree.norm(g))
         metric = total / rate
         if diagonal:
             state = state._replace(roots=jax.tree.map(_tree.hypot, state.roots, g))
             metric = resisting(optax.tree.scale(1 / rate, state.roots), g, rate)
         following = psi.step(x, g, 1, metric)
-        state = state.advanced(following, total, rate / nonzero(total))
+        state = state.advanced(x, following, overridden, total, rate / nonzero(total))
         return following, state, _tree.all_finite(g)
 
-    return transformation(lambda x: AdaGradState.start(x, diagonal=diagonal), step, as_prox(prox))
+    def init(x: Tree) -> AdaGradState:
+        return AdaGradState.start(x, diagonal=diagonal)
+
+    return transformation(init, step, as_prox(prox), looks_ahead=True)
 
 
 def sc_adagrad(
@@ -108,17 +126,25 @@ def sc_adagrad(
     usual = strong_convexity
 
     def step(
-        g: Tree, state: AdaGradState, x: Tree, psi: Psi, strong_convexity: Scalar
+        g: Tree,
+        state: AdaGradState,
+        x: Tree,
+        psi: Psi,
+        strong_convexity: Scalar,
+        overridden: Overridden,
     ) -> Stepped[AdaGradState]:
         modulus = usual if strong_convexity is None else strong_convexity
         total = state.total + _tree.scalar(modulus, x)
         following = psi.step(x, g, total)
-        return following, state.advanced(following, total, 1 / total), _tree.all_finite((g, total))
+        state = state.advanced(x, following, overridden, total, 1 / total)
+        return following, state, _tree.all_finite((g, total))
 
     def init(x: Tree) -> AdaGradState:
         return AdaGradState.start(x, diagonal=False)
 
-    return transformation(init, step, as_prox(prox), accepts=("strong_convexity",))
+    return transformation(
+        init, step, as_prox(prox), accepts=("strong_convexity",), looks_ahead=True
+    )
 
 
 def adalvr(

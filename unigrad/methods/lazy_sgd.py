@@ -1,6 +1,6 @@
 """LazySGD and its Adaptive Estimate: Algorithms 4 and 5 of Levy (2017)."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +42,9 @@ class LazySgdState(NamedTuple):
 
     def solution(self) -> Tree:
         return self.average
+
+    def restarted(self, fresh: Self) -> Self:
+        return fresh._replace(key=self.key, used=self.used)
 
     def report(self) -> dict[str, jax.Array]:
         return {"count": self.count, "batch_size": self.batch_size, "step_size": self.step_size}

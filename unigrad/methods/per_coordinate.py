@@ -8,6 +8,7 @@ import optax
 
 from unigrad import _tree
 from unigrad._contract import Stepped, transformation
+from unigrad._following import Overridden, if_overridden
 from unigrad._tree import Tree, nonzero
 from unigrad.methods._universal import SGD_STRETCH, first_distance, late_share
 from unigrad.prox._base import resisting
@@ -41,7 +42,9 @@ def per_coordinate_sgd(prox: Psi) -> optax.GradientTransformationExtraArgs:
         zeros, distance = _tree.wide_zeros(x), first_distance(Geometry(prox), x)
         return PerCoordinateState(jnp.zeros((), jnp.int32), x, distance, zeros, zeros, x)
 
-    def step(g: Tree, state: PerCoordinateState, x: Tree, psi: Psi) -> Stepped[PerCoordinateState]:
+    def step(
+        g: Tree, state: PerCoordinateState, x: Tree, psi: Psi, overridden: Overridden
+    ) -> Stepped[PerCoordinateState]:
         roots = jax.tree.map(_tree.hypot, state.roots, optax.tree.sub(g, state.gradient))
         # From where the parameters are: a later link of a chain may not let them go where asked.
         distance = jnp.maximum(state.distance, Geometry(psi).distance(x, state.anchor))
@@ -49,10 +52,11 @@ def per_coordinate_sgd(prox: Psi) -> optax.GradientTransformationExtraArgs:
         part = SGD_STRETCH * distance / optax.tree.size(x) ** 0.5
         following = psi.step(x, g, 1, resisting(optax.tree.scale(1 / part, roots), g, part))
         count = optax.safe_increment(state.count)
-        average = _tree.mix(state.average, following, late_share(_tree.scalar(count, x)))
+        iterate = if_overridden(overridden, x, following)
+        average = _tree.mix(state.average, iterate, late_share(_tree.scalar(count, x)))
         state = state._replace(
             count=count, distance=distance, gradient=g, roots=roots, average=average
         )
         return following, state, _tree.all_finite(g)
 
-    return transformation(init, step, prox)
+    return transformation(init, step, prox, looks_ahead=True)

@@ -9,9 +9,9 @@ import optax
 from unigrad import _checks, _counters, _tree
 from unigrad._contract import MOST_SAMPLES, Stepped, transformation
 from unigrad._control import select
-from unigrad._loops import fori_loop
+from unigrad._loops import while_loop
 from unigrad._needs import Needs
-from unigrad._tree import Carry, Scalar, Tree
+from unigrad._tree import Scalar, Tree
 from unigrad.estimators._common import control_variate
 from unigrad.oracles._sampling import mean_gradient, permuted
 from unigrad.oracles.protocol import Oracle, size_of
@@ -40,6 +40,14 @@ class ScsgState(NamedTuple):
     def report(self) -> dict[str, jax.Array]:
         names = "count", "block_size", "stage_length", "step_size"
         return {name: getattr(self, name) for name in names}
+
+
+class _Stage(NamedTuple):
+    """The inner loop, after `k` steps. It ends early once a gradient is not `finite`."""
+
+    k: jax.Array
+    x: Tree
+    finite: jax.Array
 
 
 def scsg(
@@ -146,18 +154,24 @@ def scsg(
             sample = oracle.sample(key, length)
             return control_variate(oracle.grad(x, sample), oracle.grad(start, sample), mean)
 
-        def inner(k: jax.Array, carry: Carry) -> Carry:
-            (x, finite), key = carry, jax.random.fold_in(batch_key, k)
+        def inner(stage: _Stage) -> _Stage:
+            x, key = stage.x, jax.random.fold_in(batch_key, stage.k)
             if callable(batch_size):  # shapes are static, so such a batch is drawn in parts
                 g = mean_gradient(
                     lambda at, n: corrected(x, jax.random.fold_in(key, at), n), b, chunk, x
                 )
             else:
                 g = corrected(x, key, chunk)
-            return mirror_map.step(psi, x, g, rate), finite & _tree.all_finite(g)  # line 9
+            return _Stage(
+                stage.k + 1, mirror_map.step(psi, x, g, rate), _tree.all_finite(g)
+            )  # line 9
 
-        carry = start, _tree.all_finite(mean) & (rate >= 0) & (b > 0)
-        following, finite = fori_loop(jnp.zeros_like(length), length, inner, carry)
+        first = _Stage(
+            jnp.zeros_like(length), start, _tree.all_finite(mean) & (rate >= 0) & (b > 0)
+        )
+        _, following, finite = while_loop(
+            lambda stage: stage.finite & (stage.k < length), inner, first
+        )
         samples = _counters.add(state.samples, block + 2 * b * length)
         staged = ScsgState(j, next_key, block, length, rate, samples, state.remainder)
         return following, select(block > 0, staged, state), finite

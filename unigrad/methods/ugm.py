@@ -9,6 +9,7 @@ import optax
 from unigrad import _tree
 from unigrad._contract import Stepped, transformation
 from unigrad._control import select
+from unigrad._following import Overridden, if_overridden
 from unigrad._needs import Needs
 from unigrad._tree import Scalar, Tree
 from unigrad.methods import _first_step, uni_fast_sgd
@@ -115,11 +116,16 @@ def ugm(
         count, zero, inf = jnp.zeros((), jnp.int32), _tree.scalar(0, x), _tree.scalar(jnp.inf, x)
         return UgmState(count, settings.start(x), zero, x, inf, LowerModel.empty(x), inf)
 
-    def step(g: Tree, state: UgmState, x: Tree, psi: Psi, value: Scalar) -> Stepped[UgmState]:
+    def step(
+        g: Tree, state: UgmState, x: Tree, psi: Psi, value: Scalar, overridden: Overridden
+    ) -> Stepped[UgmState]:
         anchor, value, moved = state.walk.anchor, _tree.scalar(value, x), state.count > 0
-        stepper = settings.stepper(anchor, psi)
-        bregman = value - state.value - _tree.dot(state.walk.gradient, state.walk.move)
-        trial = _first_step.judged(stepper, state.walk, x, value, bregman, state.count == 1)
+        stepper = settings.stepper(anchor, psi, overridden)
+        bregman: Scalar = value - state.value - _tree.dot(state.walk.gradient, state.walk.move)
+        # β needs the very step that led here. Without that, ⟨Δg, Δx⟩ stands in, as in `usgm`.
+        bregman = if_overridden(overridden, stepper.change(state.walk, g).curvature, bregman)
+        is_first = if_overridden(overridden, jnp.array(False), state.count == 1)
+        trial = _first_step.judged(stepper, state.walk, x, value, bregman, is_first)
         objective, finite = value + psi.penalty(x), _tree.all_finite((g, value))
         better = moved & (objective < state.best_value)  # equation (3.5)
         best, best_value = select(better, (x, objective), (state.best, state.best_value))
@@ -131,14 +137,14 @@ def ugm(
         observed = stepper.observe(trial.walk, g, bregman=bregman)  # line 5
         walk = select(moved & ~trial.is_void, observed, trial.walk)
         following, walk = stepper.step(walk, x, g)  # line 4
-        walk = stepper.reach(walk, following)
+        walk = stepper.reach(walk, if_overridden(overridden, x, following))
 
         count = jnp.where(trial.is_short, state.count, optax.safe_increment(state.count))
         model = state.model.joined(value, g, x, anchor, 1 / _tree.scalar(count, x))
         state = UgmState(count, walk, value, best, best_value, model, gap, state.remainder)
         return following, state, finite
 
-    return transformation(init, step, settings.prox, needs=("value",))
+    return transformation(init, step, settings.prox, needs=("value",), looks_ahead=True)
 
 
 def ufgm(
@@ -171,13 +177,21 @@ def ufgm(
         zero, triangle = _tree.scalar(0, x), uni_fast_sgd.start(settings, x)
         return UfgmState(triangle, zero, x, LowerModel.empty(x), zero + jnp.inf)
 
-    def step(g: Tree, state: UfgmState, x: Tree, psi: Psi, value: Scalar) -> Stepped[UfgmState]:
+    def step(
+        g: Tree, state: UfgmState, x: Tree, psi: Psi, value: Scalar, overridden: Overridden
+    ) -> Stepped[UfgmState]:
+        state = state._replace(triangle=uni_fast_sgd.follow(state.triangle, x, overridden))
         walk, value = state.triangle.walk, _tree.scalar(value, x)
         share = jnp.divide(*state.triangle.weights())
         bregman = value - state.value - share * _tree.dot(walk.gradient, walk.move)
-        stepper, old = settings.stepper(walk.anchor, psi), state.triangle
-        trial = _first_step.judged(stepper, walk, x, value, bregman, (old.count == 0) & ~old.at_y)
-        stepped = uni_fast_sgd.advance(settings, g, old._replace(walk=trial.walk), psi, bregman)
+        # Overridden steps have no trial, so they start tiny, and rounding alone would grow M.
+        bregman = if_overridden(overridden, bregman - _tree.rounding(value), bregman)
+        stepper, old = settings.stepper(walk.anchor, psi, overridden), state.triangle
+        is_first = if_overridden(overridden, jnp.array(False), (old.count == 0) & ~old.at_y)
+        trial = _first_step.judged(stepper, walk, x, value, bregman, is_first)
+        stepped = uni_fast_sgd.advance(
+            settings, g, old._replace(walk=trial.walk), psi, overridden, bregman
+        )
         count = jnp.where(trial.is_short, 0, 1)
         again = uni_fast_sgd.UniFastSgdState(count, jnp.array(True), trial.walk, *[trial.start] * 2)
         following, triangle = select(trial.is_void, (trial.start, again), stepped)
@@ -192,4 +206,4 @@ def ufgm(
         state = select(is_new_x, after_x, keeps)._replace(triangle=triangle)
         return following, state, _tree.all_finite((g, value))
 
-    return transformation(init, step, settings.prox, needs=("value",))
+    return transformation(init, step, settings.prox, needs=("value",), looks_ahead=True)

@@ -9,8 +9,9 @@ import optax
 from unigrad import _tree
 from unigrad._contract import Stepped, transformation
 from unigrad._control import when
+from unigrad._following import Overridden, if_overridden
 from unigrad._tree import Scalar, Tree
-from unigrad.methods._universal import Settings, Walk
+from unigrad.methods._universal import Settings, Walk, followed
 from unigrad.prox._base import Prox
 from unigrad.prox.protocol import Psi
 from unigrad.rules import Rule
@@ -44,16 +45,34 @@ def start(settings: Settings, x: Tree) -> UniFastSgdState:
     return UniFastSgdState(jnp.zeros((), jnp.int32), jnp.array(True), walk, x, x)
 
 
+def follow(state: UniFastSgdState, query: Tree, overridden: Overridden) -> UniFastSgdState:
+    """The state as if the last step of v had led to this `query`."""
+    if overridden is None:
+        return state
+    share, walk = jnp.divide(*state.weights()), state.walk
+    v = followed(state.v, state.x, query, share, overridden)
+    if walk.move is not None:
+        walk = walk._replace(move=optax.tree.add(walk.move, optax.tree.sub(v, state.v)))
+    return state._replace(x=if_overridden(overridden & ~state.at_y, query, state.x), v=v, walk=walk)
+
+
 def advance(
-    settings: Settings, g: Tree, state: UniFastSgdState, psi: Psi, bregman: Scalar | None = None
+    settings: Settings,
+    g: Tree,
+    state: UniFastSgdState,
+    psi: Psi,
+    overridden: Overridden,
+    bregman: Scalar | None = None,
 ) -> tuple[Tree, UniFastSgdState]:
     """Half an iteration: the next point to query, and the next state."""
-    stepper = settings.stepper(state.walk.anchor, psi)
+    stepper = settings.stepper(state.walk.anchor, psi, overridden)
     a, total = state.weights()
 
     def after_y() -> tuple[Tree, UniFastSgdState]:  # lines 5 and 6
         x, v, walk = stepper.triangle(state.walk, state.x, state.v, g, a, total)
-        return x, state._replace(at_y=jnp.array(False), walk=walk, x=x, v=v)
+        # Where steps are overridden, `follow` takes x from the parameters in the next update.
+        kept = if_overridden(overridden, state.x, x)
+        return x, state._replace(at_y=jnp.array(False), walk=walk, x=kept, v=v)
 
     def after_x() -> tuple[Tree, UniFastSgdState]:  # line 7, then line 4 of the next iteration
         walk = stepper.observe(state.walk, g, a, total, bregman)
@@ -94,10 +113,13 @@ def uni_fast_sgd(
     """
     settings = Settings(diameter, prox, rule, metric)
 
-    def step(g: Tree, state: UniFastSgdState, _: Tree, psi: Psi) -> Stepped[UniFastSgdState]:
-        return *advance(settings, g, state, psi), _tree.all_finite(g)
+    def step(
+        g: Tree, state: UniFastSgdState, x: Tree, psi: Psi, overridden: Overridden
+    ) -> Stepped[UniFastSgdState]:
+        state = follow(state, x, overridden)
+        return *advance(settings, g, state, psi, overridden), _tree.all_finite(g)
 
-    return transformation(lambda x: start(settings, x), step, settings.prox)
+    return transformation(lambda x: start(settings, x), step, settings.prox, looks_ahead=True)
 
 
 def usfgm(

@@ -1,6 +1,6 @@
 """UniFastSvrg: Algorithms 4 and 5 of Rodomanov, Jiang and Stich (2024)."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,11 @@ import optax
 from unigrad import _checks, _tree
 from unigrad._contract import Stepped, transformation
 from unigrad._control import select, when
+from unigrad._following import Overridden, if_overridden
 from unigrad._tree import Scalar, Tree
 from unigrad.estimators._common import batches_in_a_pass
 from unigrad.estimators.svrg import Snapshot
-from unigrad.methods._universal import Settings, Walk
+from unigrad.methods._universal import Settings, Walk, followed
 from unigrad.oracles.protocol import FiniteOracle, Sample
 from unigrad.prox._base import Prox
 from unigrad.prox.protocol import Psi
@@ -39,6 +40,9 @@ class UniFastSvrgState(NamedTuple):
 
     def solution(self) -> Tree:
         return self.snapshot.params
+
+    def restarted(self, fresh: Self) -> Self:
+        return fresh._replace(snapshot=self.snapshot._replace(params=fresh.snapshot.params))
 
     def report(self) -> dict[str, jax.Array]:
         return {"epoch": self.epoch, **self.walk.report(jnp.sqrt(_tree.nonzero(self.total)))}
@@ -94,9 +98,15 @@ def uni_fast_svrg(
         return UniFastSvrgState(epoch, k, total, settings.start(x), Snapshot.empty(x), x, x)
 
     def step(
-        g: Tree, state: UniFastSvrgState, x: Tree, psi: Psi, oracle: FiniteOracle, sample: Sample
+        g: Tree,
+        state: UniFastSvrgState,
+        x: Tree,
+        psi: Psi,
+        oracle: FiniteOracle,
+        sample: Sample,
+        overridden: Overridden,
     ) -> Stepped[UniFastSvrgState]:
-        stepper, k = settings.stepper(state.walk.anchor, psi), state.step
+        stepper, k = settings.stepper(state.walk.anchor, psi, overridden), state.step
         length = epoch_length
         if length is None:
             length = max(batches_in_a_pass(oracle, sample), SHORTEST_EPOCH)
@@ -108,11 +118,13 @@ def uni_fast_svrg(
         first = stepper.start(x, state.walk.stepsize.diameter, a, next_total).stepsize
         walk = state.walk._replace(stepsize=select(state.total == 0, first, state.walk.stepsize))
         walk = select(k > 0, stepper.observe(walk, g, a, next_total), walk)  # Algorithm 5, line 5
-        state = state._replace(total=total, walk=walk, snapshot=snapshot)
+        v = followed(state.v, snapshot.params, x, a / next_total, overridden)
+        state = state._replace(total=total, walk=walk, snapshot=snapshot, v=v)
 
         # Algorithm 5, lines 3 and 4.
-        following, v, stepped = stepper.triangle(walk, snapshot.params, state.v, g, a, next_total)
-        average = _tree.mix(state.average, following, 1 / _tree.scalar(k + 1, x))
+        following, v, stepped = stepper.triangle(walk, snapshot.params, v, g, a, next_total)
+        iterate = if_overridden(overridden, x, following)
+        average = _tree.mix(state.average, iterate, 1 / _tree.scalar(k + 1, x))
         result = following, state._replace(step=k + 1, walk=stepped, v=v, average=average)
 
         def open_epoch(
@@ -129,4 +141,4 @@ def uni_fast_svrg(
             result = when(k < 0, lambda: open_epoch(state, stepper.step(walk, x, g)[0]), result)
         return *result, _tree.all_finite(g)
 
-    return transformation(init, step, settings.prox, needs=("oracle", "sample"))
+    return transformation(init, step, settings.prox, needs=("oracle", "sample"), looks_ahead=True)

@@ -9,6 +9,7 @@ import optax
 from unigrad import _tree
 from unigrad._contract import Stepped, transformation
 from unigrad._control import select
+from unigrad._following import Marks, Overridden, if_overridden
 from unigrad._tree import Scalar, Tree
 from unigrad.methods._universal import SGD_STRETCH, Settings, Walk, late_share
 from unigrad.methods.per_coordinate import per_coordinate_sgd
@@ -82,8 +83,12 @@ def uni_sgd(
     def init(x: Tree) -> UniSgdState:
         return UniSgdState(jnp.zeros((), jnp.int32), settings.start(x), x)
 
-    def step(g: Tree, state: UniSgdState, x: Tree, psi: Psi) -> Stepped[UniSgdState]:
-        stepper = settings.stepper(state.walk.anchor, psi, SGD_STRETCH if diameter is None else 1)
+    def step(
+        g: Tree, state: UniSgdState, x: Tree, psi: Psi, overridden: Overridden
+    ) -> Stepped[UniSgdState]:
+        stepper = settings.stepper(
+            state.walk.anchor, psi, overridden, SGD_STRETCH if diameter is None else 1
+        )
         walk, change = stepper.reach(state.walk, x), stepper.change(state.walk, g)
         walk = select(state.count > 0, stepper.adapt(walk, change), walk)  # line 4, a step late
         # The first change is the first gradient itself, so no other norm is needed.
@@ -91,11 +96,12 @@ def uni_sgd(
         count = optax.safe_increment(state.count)
         k = _tree.scalar(count, x)
         # While the distance is being estimated, the early steps are far too short to count.
-        average = _tree.mix(state.average, following, late_share(k) if diameter is None else 1 / k)
+        share = late_share(k) if diameter is None else 1 / k
+        average = _tree.mix(state.average, if_overridden(overridden, x, following), share)
         state = state._replace(count=count, walk=walk, average=average)
         return following, state, jnp.isfinite(change.gradient)
 
-    return transformation(init, step, settings.prox)
+    return transformation(init, step, settings.prox, looks_ahead=True, marks=Marks(is_sampled=True))
 
 
 def usgm(

@@ -1,6 +1,6 @@
 """UniSvrg: Algorithm 3 of Rodomanov, Jiang and Stich (2024)."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import optax
 from unigrad import _tree
 from unigrad._contract import Stepped, transformation
 from unigrad._control import select
+from unigrad._following import Overridden, if_overridden
 from unigrad._tree import Scalar, Tree
 from unigrad.estimators.svrg import Snapshot
 from unigrad.methods._universal import Settings, Walk
@@ -32,6 +33,9 @@ class UniSvrgState(NamedTuple):
 
     def solution(self) -> Tree:
         return self.snapshot.params
+
+    def restarted(self, fresh: Self) -> Self:
+        return fresh._replace(snapshot=self.snapshot._replace(params=fresh.snapshot.params))
 
     def report(self) -> dict[str, jax.Array]:
         return {"epoch": self.epoch, **self.walk.report()}
@@ -74,17 +78,24 @@ def uni_svrg(
         return UniSvrgState(zero, zero, settings.start(x), Snapshot.empty(x), x)
 
     def step(
-        g: Tree, state: UniSvrgState, x: Tree, psi: Psi, oracle: FiniteOracle, sample: Sample
+        g: Tree,
+        state: UniSvrgState,
+        x: Tree,
+        psi: Psi,
+        oracle: FiniteOracle,
+        sample: Sample,
+        overridden: Overridden,
     ) -> Stepped[UniSvrgState]:
-        stepper, k = settings.stepper(state.walk.anchor, psi), state.step
+        stepper, k = settings.stepper(state.walk.anchor, psi, overridden), state.step
         snapshot = state.snapshot.moved_if(k == 0, oracle, state.snapshot.params)
         g, snapshot = snapshot.correct(g, oracle, sample)
         g = psi.movable(g)
         walk = select(k > 0, stepper.observe(state.walk, g), state.walk)
 
         following, stepped = stepper.step(walk, x, g)
-        stepped = stepper.reach(stepped, following)
-        average = _tree.mix(state.average, following, 1 / _tree.scalar(k + 1, x))
+        iterate = if_overridden(overridden, x, following)
+        stepped = stepper.reach(stepped, iterate)
+        average = _tree.mix(state.average, iterate, 1 / _tree.scalar(k + 1, x))
         within = state._replace(step=k + 1, walk=stepped, snapshot=snapshot, average=average)
         ended = state._replace(
             epoch=optax.safe_increment(state.epoch),
@@ -95,4 +106,4 @@ def uni_svrg(
         last = k == 2 << jnp.minimum(state.epoch, _LAST_DOUBLING - 1)
         return *select(last, (x, ended), (following, within)), _tree.all_finite(g)
 
-    return transformation(init, step, settings.prox, needs=("oracle", "sample"))
+    return transformation(init, step, settings.prox, needs=("oracle", "sample"), looks_ahead=True)

@@ -17,7 +17,7 @@ from unigrad.oracles import _targets
 from unigrad.oracles._chunks import in_chunks, part
 from unigrad.oracles._losses import TracedLoss, batch_length
 from unigrad.oracles._row_oracle import rows_of
-from unigrad.oracles._rows import Rows, weigh
+from unigrad.oracles._rows import Rows, row_of, weigh
 from unigrad.oracles._sampling import Draw
 from unigrad.oracles.features import origin
 from unigrad.oracles.features.dense import Dense
@@ -241,6 +241,17 @@ class LinearRows(Rows):
 
     def chunk_rows(self, params: Tree) -> int:
         return self.features.chunk_rows(*self.output_shape(params) or (1,))
+
+    def row_shapes(self) -> Tree:
+        """A batch is (X, y), or (X, y, offset) for a model that has an offset."""
+        row = jax.ShapeDtypeStruct(self.features.shape[1:], self.features.dtype)
+        y, offset = _targets.parts(jax.tree.map(row_of, self.targets))
+        return (row, y) if offset is None else (row, y, offset)
+
+    def as_batch(self, batch: Tree) -> Batch:
+        X, y, *offset = super().as_batch(batch)
+        features = Dense(X if self.shift is None else X - self.shift)
+        return features, _targets.Shifted(y, *offset) if offset else y
 
     def take(self, rows: jax.Array) -> Batch:
         return self.features.take(rows), jax.tree.map(lambda y: take_rows(y, rows), self.targets)

@@ -15,7 +15,7 @@ from unigrad._tree import Tree
 from unigrad.oracles._rows import Rows
 from unigrad.oracles._sampling import Draw
 from unigrad.oracles.disk.stored import reading
-from unigrad.oracles.protocol import Sample
+from unigrad.oracles.protocol import Sample, are_indices
 
 T = TypeVar("T")
 
@@ -48,11 +48,18 @@ class RowOracle:
         return self._rows.sample(key, int(size))
 
     def value(self, params: Tree, sample: Sample) -> jax.Array:
-        """The mean loss on the rows in `sample`, each times its weight over the mean weight."""
+        """The mean loss on a `sample`: row indices, or a batch that is shaped like the data.
+
+        A row that is given by its index counts times its weight over the mean weight.
+        """
+        if self._is_batch(sample):
+            return self._on_batch(Rows.batch_value, params, sample)
         return self._everywhere(Rows.value, _as_floats(params), self._checked(sample))
 
     def grad(self, params: Tree, sample: Sample) -> Tree:
         """The gradient of `value`."""
+        if self._is_batch(sample):
+            return self._on_batch(Rows.batch_grad, params, sample)
         grad = self._everywhere(Rows.grad, _as_floats(params), self._checked(sample))
         return split_like(grad, params)
 
@@ -78,15 +85,26 @@ class RowOracle:
             with varying_like(args):
                 return Rows.on_shards(*args)
 
+    def _is_batch(self, sample: Sample) -> bool:
+        """A vector of integers means row indices, even where the data is such a vector too."""
+        return not isinstance(sample, Draw) and not are_indices(sample) and self._rows.fits(sample)
+
+    def _on_batch(self, fn: Callable[..., T], params: Tree, batch: Tree) -> T:
+        x = _as_floats(params)
+        with own_settings():
+            args: Tree = self._rows.traced(x), x, self._rows.as_batch(batch)
+            return fn(*args) if is_tracing(args) else call_compiled(fn, *args)
+
     def _checked(self, sample: Sample) -> jax.Array | Draw:
         if isinstance(sample, Draw):
             return sample
-        rows = sample if isinstance(sample, jax.Array) else np.asarray(sample)
-        if rows.ndim > 1 or rows.size == 0 or not jnp.issubdtype(rows.dtype, jnp.integer):
+        if not are_indices(sample):
             raise ValueError(
-                f"`sample` must be a vector of row indices, got {rows.dtype}{list(rows.shape)}. "
-                "Draw it with problem.sample(key, batch_size)."
+                "`sample` must be a vector of row indices, as from problem.sample(key, size), "
+                f"or a batch of rows like the data, {self._rows.row_shapes()}. Got the shapes "
+                f"{jax.tree.map(np.shape, sample)}."
             )
+        rows = sample if isinstance(sample, jax.Array) else np.asarray(sample)
         if _checks.is_concrete(rows):
             _checks.in_range("sample", rows, 0, self.size, closed="low")
         return jnp.atleast_1d(rows)

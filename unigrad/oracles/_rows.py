@@ -17,7 +17,7 @@ from unigrad._loops import cond
 from unigrad._tree import Scalar, Tree
 from unigrad._xla import take_rows
 from unigrad.oracles._chunks import forgetting, in_chunks, part
-from unigrad.oracles._losses import Loss, TracedLoss
+from unigrad.oracles._losses import Loss, TracedLoss, batch_length
 from unigrad.oracles._sampling import Draw, resampled, scramble, stratified
 from unigrad.oracles._sharding import Layout
 from unigrad.oracles.disk import stored
@@ -40,6 +40,7 @@ class Rows(abc.ABC):
         data: A pytree with one entry a row.
         weights: Their mean is 1; padding has 0.
         size: The rows on all devices, without padding.
+        is_weighted: Whether the user gave `weights`, which may otherwise only hide padding.
         is_shard: Whether this is within `on_shards`.
         lost_a_column: Whether rounding has made a constant of one.
     """
@@ -49,6 +50,7 @@ class Rows(abc.ABC):
     loss: Loss | TracedLoss
     size: int = dataclasses.field(metadata={"static": True})
     layout: Layout | None = dataclasses.field(metadata={"static": True})
+    is_weighted: bool = dataclasses.field(metadata={"static": True})
     is_shard: bool = dataclasses.field(metadata={"static": True})
     lost_a_column: bool = dataclasses.field(metadata={"static": True})
 
@@ -212,6 +214,40 @@ class Rows(abc.ABC):
 
         return self.total(cond(any_lane(jnp.count_nonzero(factors) > fair), on_all, on_own))
 
+    # Batches that the user has taken from the data, as a data loader does.
+
+    def row_shapes(self) -> Tree:
+        """Those of a row of the data, in the structure that the user's batch has."""
+        return jax.tree.map(row_of, self.data, is_leaf=is_stored)
+
+    def fits(self, batch: Tree) -> bool:
+        return self._arranged(batch) is not None
+
+    def _arranged(self, batch: Tree) -> Tree:
+        """`batch` in the structure of `row_shapes`, or None. A loader may give lists for tuples."""
+        rows, structure = jax.tree.flatten_with_path(self.row_shapes())
+        given = jax.tree.leaves_with_path(batch)
+        if [(at, row.shape) for at, row in rows] != [(at, np.shape(x)[1:]) for at, x in given]:
+            return None
+        lengths = {np.shape(x)[:1] for _, x in given}
+        is_batch = len(lengths) == 1 and lengths.isdisjoint({(), (0,)})
+        return jax.tree.unflatten(structure, [x for _, x in given]) if is_batch else None
+
+    def as_batch(self, batch: Tree) -> Tree:
+        """A batch that `fits`, as `take` would have given those rows."""
+        if self.is_weighted:
+            raise ValueError(
+                "`sample` is a batch, which does not tell the `weights` of its rows. Pass row "
+                "indices; or make the weights a part of the data, and apply them in the loss."
+            )
+        return jax.tree.map(_like_row, self._arranged(batch), self.row_shapes())
+
+    def batch_value(self, params: Tree, batch: Tree) -> jax.Array:
+        return self.loss_sum(params, batch, 1 / batch_length(batch))
+
+    def batch_grad(self, params: Tree, batch: Tree) -> Tree:
+        return _tree.cast_like(self.sums(params, batch, 1 / batch_length(batch))[1], params)
+
     # Whole passes.
 
     @property
@@ -260,6 +296,19 @@ class Rows(abc.ABC):
 
     def full_grad(self, params: Tree) -> Tree:
         return _tree.cast_like(self.full_pass(params)[1], params)
+
+
+def row_of(array: jax.Array | Stored) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape[1:], array.dtype)
+
+
+def _like_row(array: Tree, row: jax.ShapeDtypeStruct) -> jax.Array:
+    """Floats stay floats, even where the data has integers."""
+    array = array if isinstance(array, jax.Array) else jnp.asarray(np.asarray(array))
+    is_rounded = jnp.issubdtype(array.dtype, jnp.floating) and not jnp.issubdtype(
+        row.dtype, jnp.floating
+    )
+    return array if is_rounded or array.dtype == row.dtype else array.astype(row.dtype)
 
 
 def weigh(factors: Scalar, values: jax.Array) -> jax.Array:

@@ -3,6 +3,7 @@
 from typing import Protocol, TypeAlias, TypeGuard, runtime_checkable
 
 import jax
+import numpy as np
 
 from unigrad._tree import Tree
 
@@ -52,6 +53,16 @@ class FiniteOracle(Oracle, Protocol):
         """∇f, on all rows."""
 
 
+def are_indices(sample: Sample) -> bool:
+    """Whether `sample` is one row index or a vector of them, rather than a batch of data."""
+    if isinstance(sample, list | tuple | range):
+        return len(sample) > 0 and all(np.ndim(row) == 0 and are_indices(row) for row in sample)
+    if not (isinstance(sample, int) or hasattr(sample, "dtype")):
+        return False
+    is_integer = jax.dtypes.issubdtype(getattr(sample, "dtype", type(sample)), np.integer)
+    return is_integer and np.ndim(sample) <= 1 and np.size(sample) > 0
+
+
 def size_of(oracle: object) -> int | None:
     return getattr(oracle, "size", None)
 
@@ -66,7 +77,7 @@ def require_finite_sum(oracle: object) -> int:
     if size is None or not hasattr(oracle, "full_grad"):
         raise TypeError(
             f"This method needs an `oracle` with `size` and `full_grad`, which "
-            f"{type(oracle).__name__} lacks. Use FiniteSum or LinearModel, or a method without "
-            "variance reduction such as uni_sgd."
+            f"{type(oracle).__name__} lacks. Use FiniteSum, LinearModel or LoaderSum, or a method "
+            "without variance reduction such as uni_sgd."
         )
     return size

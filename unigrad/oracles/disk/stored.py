@@ -16,12 +16,12 @@ import numpy as np
 from unigrad._capture.traced import Unkeyed
 from unigrad._control import is_tracing
 from unigrad._tree import Tree
+from unigrad.oracles import _words
 from unigrad.oracles.disk.reader import Reader
 
 # A program gets its table's number as an argument, so it serves all tables of that shape.
 _READERS: weakref.WeakValueDictionary[int, Reader] = weakref.WeakValueDictionary()
 _IN_PROGRAMS: list[Reader] = []  # whose number is a constant of a program that may run at any time
-_WORD = np.dtype(np.uint32)
 
 
 @jax.tree_util.register_dataclass
@@ -76,10 +76,9 @@ class Stored:
     def _rows(
         self, fn: Callable[..., np.ndarray], length: int, which: jax.Array, vmap_method: str
     ) -> jax.Array:
-        shape, is_wide = (length, *self.shape[1:]), self.dtype.itemsize == 8
-        result = jax.ShapeDtypeStruct(*(((*shape, 2), _WORD) if is_wide else (shape, self.dtype)))
+        result = _words.shape((length, *self.shape[1:]), self.dtype)
         rows = jax.pure_callback(fn, result, self.number, which, vmap_method=vmap_method)
-        return jax.lax.bitcast_convert_type(rows, self.dtype) if is_wide else rows
+        return _words.joined(rows, self.dtype)
 
 
 def is_stored(node: object) -> bool:
@@ -101,11 +100,11 @@ def tables(tree: Tree) -> list[Stored]:
 def _slice(number: jax.Array, ends: jax.Array) -> np.ndarray:
     start, stop = np.asarray(ends).tolist()
     with _using(np.asarray(number).item()) as reader:
-        return _in_words(reader.slice(start, stop - start))
+        return _words.split(reader.slice(start, stop - start))
 
 
 def _take(numbers: jax.Array, rows: jax.Array) -> np.ndarray:
-    return _in_words(_by_table(Reader.take, numbers, rows))
+    return _words.split(_by_table(Reader.take, numbers, rows))
 
 
 def _lacks(numbers: jax.Array, rows: jax.Array) -> np.ndarray:
@@ -130,11 +129,6 @@ def _by_table(fn: Callable[..., np.ndarray], numbers: jax.Array, *rows: jax.Arra
         return np.stack([_by_table(fn, *lane) for lane in zip(lanes, *parts, strict=True)])
     with _using(int(lanes.flat[0])) as reader:
         return fn(reader, *parts)
-
-
-def _in_words(rows: np.ndarray) -> np.ndarray:
-    """A callback's thread does not see `jax.enable_x64`, and would round 64-bit numbers."""
-    return np.ascontiguousarray(rows)[..., None].view(_WORD) if rows.itemsize == 8 else rows
 
 
 @contextlib.contextmanager

@@ -14,6 +14,7 @@ from unigrad._tree import Tree
 from unigrad.oracles import expectation
 from unigrad.oracles._linear_rows import LinearRows
 from unigrad.oracles._row_oracle import rows_of, with_rows
+from unigrad.oracles.loader_sum import LoaderSum
 from unigrad.oracles.protocol import Oracle, Sample
 
 
@@ -31,6 +32,11 @@ def as_oracle(problem: object, x: Tree) -> Oracle:
                 "NamedTuple, or register it with jax.tree_util.register_dataclass."
             )
         return OwnOracle(problem)
+    if isinstance(problem, LoaderSum):
+        raise TypeError(
+            "`problem` is a LoaderSum, from which minimize cannot draw rows of its choice. Use it "
+            "in your own training loop, or pass a FiniteSum whose data is on_disk."
+        )
     if not callable(problem):
         raise TypeError(
             f"`problem` must be a function of the parameters or an oracle such as "

@@ -118,6 +118,8 @@ class OwnMethod:
         )
         left = jnp.where(active & (pace.left <= 0), length, pace.left)
 
+        takes_steps = not states.has_later_links(_run(state).opt_state)
+
         def passes(spent: jax.Array) -> jax.Array:
             return (_counters.read(spent) / source.size).astype(room.dtype)
 
@@ -129,7 +131,7 @@ class OwnMethod:
         def update(carry: Carry) -> Carry:
             run, pace, spent, _ = carry
             most = jnp.minimum((room - passes(spent)) * source.size, MOST_SAMPLES)
-            handoff = Handoff(solve.psi, most.astype(jnp.int32))
+            handoff = Handoff(solve.psi, most.astype(jnp.int32), takes_steps)
             step, opt_state, cost = self.updates.update(
                 source, method, run.params, run.opt_state, run.updates, handoff
             )
@@ -166,7 +168,7 @@ def _run(state: SolverState) -> MethodState:
 
 
 def _solution(run: MethodState) -> Tree:
-    """Where a later link of a chain has changed the steps, the method's own record is not true."""
+    """A later link of a chain may be a constraint, which only the parameters are sure to meet."""
     if states.has_later_links(run.opt_state):
         return run.params
     return states.solution(run.opt_state, run.params)

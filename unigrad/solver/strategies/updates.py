@@ -86,7 +86,8 @@ class Updates:
 
     def rehearse(self, source: Source, method: Method, psi: Psi, x: Tree) -> tuple[Tree, list[Psi]]:
         """The first update; and the method's own ψ, if it can take over `psi`."""
-        handoff, first = Handoff(psi, jnp.int32(MOST_SAMPLES)), first_state(source, method, x)
+        first = first_state(source, method, x)
+        handoff = Handoff(psi, jnp.int32(MOST_SAMPLES), not states.has_later_links(first))
         outcome = first, self.update(source, method, x, first, _counters.new_tally(), handoff)
         return outcome, _own_proxes(handoff, first)
 
