@@ -46,8 +46,10 @@ def test_notebook_at_reduced_size(path, monkeypatch):
     plt.close("all")
 
 
-def test_the_quickstart_agrees_with_scikit_learn():
+def test_the_quickstart_is_level_with_tuned_adam_and_agrees_with_scikit_learn():
     names = runpy.run_path(str(ROOT / "notebooks" / "quickstart.py"))
+    ours, *adams = (np.median(ends - names["least"]) for ends in names["losses"].values())
+    assert 0 < ours < 2 * min(adams)
     np.testing.assert_allclose(names["ours"], names["theirs"], atol=2e-3)
     np.testing.assert_array_equal(names["ours"] == 0, names["theirs"] == 0)
 

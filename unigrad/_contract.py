@@ -91,8 +91,14 @@ class NarrowRemainder(NamedTuple):
 
 def _parts(state: Tree) -> tuple[Tree, jax.Array]:
     """What rounding has lost, or None; and the mark."""
-    is_narrow = isinstance(state.remainder, NarrowRemainder)
-    return state.remainder if is_narrow else (None, state.remainder)
+    if isinstance(state.remainder, NarrowRemainder):
+        return state.remainder
+    if [jnp.shape(leaf) for leaf in jax.tree.leaves(state.remainder)] != [()]:
+        raise ValueError(
+            "`state` is of an earlier release, or is a batch of states. Open the first kind with "
+            "unigrad.restore_state(state, tx.init(params)), and update the second under jax.vmap."
+        )
+    return None, state.remainder
 
 
 def _with_parts(state: Tree, lost: Tree, mark: ArrayLike) -> Tree:
@@ -137,7 +143,7 @@ def transformation(
         draws: Whether the method draws its own samples. It is then told the `most` it may.
         looks_ahead: Whether its state relies on the point that it asks for. It is then told
             whether its steps are `overridden`, as _following.py explains.
-        marks: How that is told.
+        marks: Measures whether they are.
         keeps_point: Whether its state fixes the next point. It then gets `params` in their own
             dtype, follows them itself, and owns its `remainder`. It must leave its state as it
             was, unless all was finite.

@@ -99,6 +99,8 @@ def test_what_format_3_added_is_filled_in(name, tmp_path):
     saved, today = saved_in(f"{name}_format_2"), advance(blank, ROWS[:SAVED_AT])
     opened = ug.restore_state(saved, blank)
     if name == "uni_sgd_bfloat16":
+        with pytest.raises(ValueError, match="earlier release.*restore_state"):  # As if unpickled.
+            advance((opened[0], opened[1]._replace(remainder=opened[1].remainder.lost)), ROWS)
         saved["1"]["remainder"] = {"lost": saved["1"]["remainder"]}
     else:
         del saved["1"]["inner_state"]["remainder"]  # It was an unused zero.

@@ -93,7 +93,8 @@ def test_noisy_gradients_with_a_later_decay_and_a_clip(name):
 
     start, keys = jnp.full(3, -0.5), jax.random.split(jax.random.key(0), 3000)
     params, state = jax.lax.scan(body, (start, tx.init(start)), keys)[0]
-    assert_close(ug.eval_params(state, params), rows.mean(0).clip(-1, 1), 0.06)
+    tolerance = 0.15 if name in ("uni_fast_sgd", "usfgm") else 0.04  # These average far less noise.
+    assert_close(ug.eval_params(state, params), rows.mean(0).clip(-1, 1), tolerance)
 
 
 @pytest.mark.parametrize("name", ["uni_sgd", "uni_fast_sgd", "uni_adam"])

@@ -51,6 +51,11 @@ def with_global(z, y):
         return (z - Q * y) ** 2
 
 
+@jax.checkpoint
+def checkpointed(z, y):
+    return with_global(z, y)
+
+
 class Base:
     q = 0.0
 
@@ -102,6 +107,7 @@ def ways(monkeypatch):
     return {
         "global": (with_global, set_global),
         "jit": (jax.jit(with_global), set_global),
+        "checkpoint": (checkpointed, set_global),
         "custom_jvp": (with_rule, set_global),
         "Partial": (jax.tree_util.Partial(with_global), set_global),
         "named tuple": (Fields(), set_global),

@@ -84,6 +84,12 @@ def record(fn: object) -> list[Record]:
     ]
 
 
+def part_of(value: object, name: str) -> Any:
+    """The attribute or the variable that a record of `value` would have under this name."""
+    found = _read(value, [name])
+    return (found.attributes | found.variables)[name]
+
+
 def _search(fn: object, attributes: Uses) -> list[Record]:
     """Adds to `attributes` those that the user's code names."""
     records: dict[int, Record] = {}

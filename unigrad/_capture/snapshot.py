@@ -8,16 +8,14 @@ A round trip through cloudpickle would not do as the copy. It takes an importabl
 without its globals; it copies every array of an object; and it cannot take a tracer.
 """
 
-import io
-import pickle
 import types
 from typing import Any
 
 import jax
-import numpy as np
 
+from unigrad._capture import pickling
 from unigrad._capture.rebuild import Rebuilder
-from unigrad._capture.records import JITTED, SCALARS, Record, record
+from unigrad._capture.records import JITTED, Record, record
 from unigrad._capture.traced import Function
 from unigrad._tree import Tree
 
@@ -88,35 +86,7 @@ class Snapshot:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Through cloudpickle, since `pickle` cannot take the modules and lambdas in the records.
-
-        Classes are left to the caller's pickler: cloudpickle's load resets their attributes.
-        """
-        import cloudpickle
-
-        classes = [r.original for r in self._records.values() if isinstance(r.original, type)]
-        places = {id(cls): place for place, cls in enumerate(classes)}
-
-        class Pickler(cloudpickle.Pickler):
-            def persistent_id(self, value: object) -> int | None:
-                return places.get(id(value))
-
-        records = [r._replace(variables=self._portable(r)) for r in self._records.values()]
-        Pickler(file := io.BytesIO()).dump((self._fn, records))
-        return _unpickled, (file.getvalue(), classes)
-
-    def _portable(self, record: Record) -> dict[str, Any]:
-        """Its variables, but for such globals as locks, of which another process has its own."""
-        import cloudpickle
-
-        variables = record.variables.copy()
-        for name, value in record.variables.items():
-            if id(value) not in self._records and not isinstance(value, (*SCALARS, np.ndarray)):
-                try:
-                    cloudpickle.dumps(value)
-                except (TypeError, pickle.PicklingError):
-                    del variables[name]
-        return variables
+        return _unpickled, pickling.dumps(self._fn, list(self._records.values()))
 
 
 def _same_function(a: object, b: object) -> bool:
@@ -125,8 +95,4 @@ def _same_function(a: object, b: object) -> bool:
 
 
 def _unpickled(data: bytes, classes: list[type]) -> Snapshot:
-    class Unpickler(pickle.Unpickler):
-        def persistent_load(self, place: int) -> type:
-            return classes[place]
-
-    return Snapshot(*Unpickler(io.BytesIO(data)).load())
+    return Snapshot(*pickling.loads(data, classes))

@@ -122,10 +122,8 @@ def uni_adam(
         Ivgi, Hinder and Carmon, DoG is SGD's Best Friend, 2023. Defazio and others, The Road Less
         Scheduled, 2024. Kingma and Ba, Adam, 2015. Rodomanov, Jiang and Stich, 2024, Algorithm 2.
     """
-    weight_decay, multiplier = (
-        _checked("weight_decay", weight_decay),
-        _checked("multiplier", multiplier),
-    )
+    weight_decay = _checked("weight_decay", weight_decay)
+    multiplier = _checked("multiplier", multiplier)
     has_decay, has_multiplier = not _is(weight_decay, 0), not _is(multiplier, 1)
 
     def multipliers(x: Tree) -> jax.Array:
@@ -138,11 +136,7 @@ def uni_adam(
         return jnp.array(factors, _tree.wide_dtype(x))
 
     def offsets(x: Tree) -> jax.Array:
-        return (
-            (multipliers(x) - 1).astype(jnp.float32)
-            if has_multiplier
-            else jnp.zeros((), jnp.float32)
-        )
+        return jnp.asarray(multipliers(x) - 1 if has_multiplier else 0, jnp.float32)
 
     def init(x: Tree) -> UniAdamState:
         count, zero, zeros = jnp.zeros((), jnp.int32), _tree.scalar(0, x), _tree.wide_zeros(x)
@@ -211,11 +205,8 @@ def _following(state: UniAdamState, params: Tree, factors: jax.Array, psi: Psi) 
     last_rates = _rates(k, state.distances, factors)
 
     def follow(points: _Points, params: Tree) -> _Points:
-        given, rates, share = (
-            _tree.widen(params),
-            _by_leaf(last_rates, points.x),
-            _share(k, MEAN_POWER),
-        )
+        given, rates = _tree.widen(params), _by_leaf(last_rates, points.x)
+        share = _share(k, MEAN_POWER)
         deltas = jax.tree.map(_change, params, points.x, points.z, rates)
         # Had z's last step been longer by u, x would have moved by share·u, and the query by this.
         undone = _tree.scaled(1 / (LEAD + (1 - LEAD) * share), deltas)
