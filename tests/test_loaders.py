@@ -1,11 +1,14 @@
 """Variance reduction with the batches of a data loader."""
 
+import array
+
 import flax.linen as nn
 import grain
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 import scipy.sparse
 from flax import nnx
@@ -14,6 +17,7 @@ from flax.training.train_state import TrainState
 import unigrad as ug
 from tests.contract.catalogue import KEY, METHODS
 from tests.helpers import assert_close, least_squares, regression, run, samples, squared
+from unigrad.oracles._row_oracle import rows_of
 
 X, Y = (a.astype(np.float32) for a in regression(100, 3))
 W, ROWS = np.float32([1, -1, 0.5]), samples(30, 8, 100)
@@ -47,11 +51,27 @@ def test_a_batch_of_any_problem():
         assert_close((problem.value(W, batch), problem.grad(W, batch)), expected, 1e-5)
 
 
+def test_indices_in_any_container_and_a_batch_of_time_stamps():
+    problem = ug.FiniteSum(lambda x, b: (x - b) ** 2 / 2, np.arange(10.0) + 100)
+    for rows in ((1, 2), range(1, 3), array.array("i", [1, 2]), pd.Series([1, 2], dtype="Int64")):
+        assert problem.grad(0.0, rows) == -101.5
+    with pytest.raises(ValueError, match="`sample` must be"):
+        problem.grad(0.0, np.arange(10) < 3)
+    stamps = pd.DataFrame({"a": np.float64(X[:, 0]), "b": 2.0**30 + np.arange(-50, 50) + 0.5})
+    model = rows_of(ug.LinearModel(optax.l2_loss, stamps, Y))
+    assert_close(model.as_batch((stamps[:8], Y[:8]))[0].array, model.features.array[:8], 1e-6)
+    with pytest.raises(ValueError, match="another order"):
+        model.as_batch((stamps[["b", "a"]], Y))
+
+
 class Uneven:
     """Each epoch has another order and other batches, and it fills one buffer again and again."""
 
     def __init__(self, X=X, Y=Y):
         self.X, self.Y, self.random = X, Y, np.random.default_rng(0)
+
+    def __len__(self):
+        raise TypeError("As in PyTorch, over a data set that has no length.")
 
     def __iter__(self):
         cuts = np.sort(self.random.choice(np.arange(1, len(self.X)), 9, replace=False))

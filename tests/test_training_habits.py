@@ -103,6 +103,13 @@ def test_a_frozen_layer_does_not_move(tx):
     assert loss(answer(state)) < 0.6 * loss(FRESH)
 
 
+def test_a_layer_that_is_frozen_in_mid_run_stays_where_it_is():
+    before = trained(created(optax.inject_hyperparams(ug.uni_adam)()), 100)
+    before.opt_state.hyperparams["multiplier"] = jnp.zeros(())
+    after = trained(before, 300)
+    assert_close((after.params, answer(after)), (before.params,) * 2, 1e-6)
+
+
 def test_later_links_of_a_chain():
     def end(*links):
         return answer(trained(created(optax.chain(ug.uni_adam(), *links)), 200))

@@ -212,7 +212,7 @@ def transformation(
             seen = marks.verdict(_parts(state)[1], held, state.solution())
             state = _following.seldom(seen.must_restart, restarted, state, params)
         if looks_ahead:
-            keywords = keywords | {"overridden": seen and seen.is_overridden}
+            keywords = keywords | {"overridden": None if seen is None else seen.is_overridden}
 
         lost, mark = _parts(state)
         x = held if lost is None else optax.tree.add(held, lost)
@@ -228,10 +228,9 @@ def transformation(
         # The mean and `least` read the parameters. Once the update depends on them, XLA knows their
         # order and overwrites the parameters in place; otherwise it copies them first.
         means = jax.tree.leaves(getattr(new_state, "average", None))
-        is_sound = (
-            finite & _tree.all_finite([a[(0,) * a.ndim] for a in means if a.size]) & (least >= 0)
-        )
-        moves = guard(is_sound, _tree.cast_like(optax.tree.sub(following, held), params))
+        corners = [a[(0,) * a.ndim] for a in means if a.size]
+        are_read = _tree.all_finite(corners) & ~jnp.isnan(least)  # It holds wherever `finite` does.
+        moves = guard(finite & are_read, _tree.cast_like(optax.tree.sub(following, held), params))
 
         landed = jax.tree.map(_land, held, moves)
         new_lost = None if lost is None else optax.tree.sub(following, landed)

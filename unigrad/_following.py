@@ -8,7 +8,8 @@ the method's own solution, and the next update measures that distance again from
 * If it is the same, the step was taken, and the method is exactly that of its paper.
 * If it differs, the step was *overridden*. From then on the method averages the points that it is
   given, and not those that it asks for, and measures its distance estimate on them too.
-* If it is far greater, weights were loaded, and the method restarts from them.
+* If it is much greater, weights were loaded. The method restarts from them: its mean and its anchor
+  begin there. It keeps its step size where it can, so that a needless restart does little harm.
 
 `uni_adam` can compute the requested point from its state, and follows each entry by itself.
 """
@@ -29,18 +30,18 @@ from unigrad._tree import Tree
 T = TypeVar("T")
 Overridden = jax.Array | None  # None is known to be False while tracing.
 
-# The number that a state keeps is a float32, and is called the mark. It is the distance, negated
-# once a step has been overridden; or one of these two.
+# The number that a state keeps is a float32, and is called the mark. It is that distance. Once a
+# step has been overridden, it is minus a bound on that distance. It may also be one of these two.
 FRESH = jnp.inf  # There has been no update yet.
 UNKNOWN = 0.0  # The state is from a release that kept no mark.
 
-# Projecting or shortening a step cannot take `params` farther from the solution than both of the
-# step's ends were. Some more is allowed for a link such as weight decay, which adds to the step.
-RESTART_FACTOR = 4
+# A restart needs a distance of so many times the mark. Projecting a step onto a set that holds the
+# solution cannot add to it, so the first change needs little more. Later ones may be added noise.
+FIRST_RESTART_FACTOR, RESTART_FACTOR = 1.25, 4
 _SUM_ERROR = 1e-5  # Two programs may add up the same squares in different orders.
 _ROUNDING_ULPS = 4  # They may also round each entry of a step differently.
-# Reading a large leaf twice more would slow a step by a third. A run fills a cache line, and a
-# prime spacing takes in every column of a matrix.
+# Reading a large leaf twice more would slow a step by a third. A run fills a cache line, and with
+# a prime spacing the runs seldom line up with a matrix's columns.
 _LARGE_LEAF, _RUN, _SPACING = 2**17, 16, 17
 
 
@@ -63,7 +64,7 @@ class Marks(NamedTuple):
 
     Attributes:
         is_sampled: Whether a large leaf is measured on a sample of its entries, on a CPU. That can
-            miss a change to a few isolated entries, so it suits only a method that steps from
+            miss a change to a few hundred entries, so it suits only a method that steps from
             `params` anyway.
     """
 
@@ -82,7 +83,8 @@ class Marks(NamedTuple):
 
         floor = when(differs, rounding, jnp.zeros_like(distance))
         differs &= excess > floor
-        must_restart = differs & (distance > RESTART_FACTOR * expected + floor)
+        factor = jnp.where(mark < 0, RESTART_FACTOR, FIRST_RESTART_FACTOR)
+        must_restart = differs & (distance > factor * expected + floor)
         return Verdict(distance, (mark < 0) | (differs & ~is_fresh), must_restart)
 
     def least(self, seen: Verdict, params: Tree, solution: Tree) -> jax.Array:

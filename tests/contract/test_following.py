@@ -126,3 +126,19 @@ def test_a_run_with_no_change_is_never_taken_for_one_with_some():
             return (params, state), state.remainder
 
         assert np.all(jax.lax.scan(body, (start, tx.init(start)), length=2000)[1] > 0)
+
+
+@pytest.mark.parametrize("name", [*UNIVERSAL, "adagrad"])
+def test_a_nudge_to_a_converged_run_does_not_throw_it_away(name):
+    """Its distance to its own solution is about zero by then, so it takes the nudge for a load."""
+    tx = METHODS[name](*[20.0] * (name in UNIVERSAL))
+
+    def train(nudge_at):
+        def body(carry, k):
+            params, state = step(tx, bowl(TARGET), *carry, jnp.arange(4))
+            return (params + 1e-3 * (k == nudge_at), state), params
+
+        return jax.lax.scan(body, (ZEROS, tx.init(ZEROS)), jnp.arange(520))[1][500:]
+
+    undisturbed, *nudged = jax.vmap(train)(jnp.array([-1, 500, 501]))
+    assert np.abs(np.array(nudged) - TARGET).max() < np.abs(undisturbed - TARGET).max() + 0.01

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from unigrad import _checks, _tree, rules
+from unigrad._control import select
 from unigrad._following import Overridden, if_overridden
 from unigrad._needs import Ball
 from unigrad._tree import Scalar, Tree, nonzero
@@ -42,6 +43,12 @@ class Walk(NamedTuple):
     def ball(self, psi: Psi) -> Ball:
         geometry = Geometry(psi, self.metric, self.anchor, self.stepsize.diameter)
         return Ball(geometry, ~self.stepsize.estimated)
+
+    def restarted(self, fresh: "Walk") -> "Walk":
+        """From a new anchor, with the step size that it has found, if it has found one."""
+        return fresh._replace(
+            stepsize=select(self.stepsize.coefficient > 0, self.stepsize, fresh.stepsize)
+        )
 
     def report(self, a: Scalar = 1) -> dict[str, jax.Array]:
         coefficient, diameter, _ = self.stepsize

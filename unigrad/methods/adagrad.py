@@ -1,6 +1,6 @@
 """AdaGrad with no ε, its strongly convex form, and AdaLVR."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +52,9 @@ class AdaGradState(NamedTuple):
 
     def solution(self) -> Tree:
         return self.average
+
+    def restarted(self, fresh: Self) -> Self:
+        return fresh._replace(total=self.total, roots=self.roots)
 
     def report(self) -> dict[str, jax.Array]:
         return {"count": self.count, "step_size": self.step_size}

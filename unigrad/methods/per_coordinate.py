@@ -1,6 +1,6 @@
 """`uni_sgd(per_coordinate=True)`: the AdaGrad rule with one sum for each coordinate."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,10 @@ class PerCoordinateState(NamedTuple):
 
     def solution(self) -> Tree:
         return self.average
+
+    def restarted(self, fresh: Self) -> Self:
+        distance = jnp.where(self.count > 0, self.distance, fresh.distance)
+        return fresh._replace(distance=distance, gradient=self.gradient, roots=self.roots)
 
     def report(self) -> dict[str, jax.Array]:
         size = max(optax.tree.size(self.roots), 1)

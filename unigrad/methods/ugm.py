@@ -1,6 +1,6 @@
 """The deterministic universal methods of Rodomanov, Kavis, Wu, Antonakopoulos and Cevher (2024)."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -57,6 +57,9 @@ class UgmState(NamedTuple):
     def solution(self) -> Tree:
         return self.best
 
+    def restarted(self, fresh: Self) -> Self:
+        return fresh._replace(walk=self.walk.restarted(fresh.walk))
+
     def report(self) -> dict[str, jax.Array]:
         return {"count": self.count, "gap": self.gap, **self.walk.report()}
 
@@ -76,6 +79,9 @@ class UfgmState(NamedTuple):
 
     def solution(self) -> Tree:
         return self.best
+
+    def restarted(self, fresh: Self) -> Self:
+        return fresh._replace(triangle=self.triangle.restarted(fresh.triangle))
 
     def report(self) -> dict[str, jax.Array]:
         return {"gap": self.gap, **self.triangle.report()}

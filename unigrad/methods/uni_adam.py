@@ -181,11 +181,14 @@ def uni_adam(
             decay = _decay(z, g, _by_leaf(rates, g), _decay_weights(weight_decay, mask, params))
             z = optax.tree.sub(z, decay)
         z = psi.step(z, g, 1, metric)
-        if has_multiplier:
-            z = jax.tree.map(jnp.where, is_frozen, state.lead, z)
+        if has_multiplier:  # A frozen leaf's x and z both stay at the point of this gradient.
+            z = jax.tree.map(jnp.where, is_frozen, _tree.mix(state.average, state.lead, LEAD), z)
         z = settled(z, state.lead)
 
-        x = settled(_tree.mix(state.average, z, _share(k, MEAN_POWER)), state.average)
+        x = _tree.mix(state.average, z, _share(k, MEAN_POWER))
+        x = settled(
+            jax.tree.map(jnp.where, is_frozen, z, x) if has_multiplier else x, state.average
+        )
         numbers = state._replace(
             count=count, first=first, size=size, distances=distances, remainder=offsets(g)
         )

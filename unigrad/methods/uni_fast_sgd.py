@@ -1,6 +1,6 @@
 """UniFastSgd: Algorithm 2 of Rodomanov, Jiang and Stich (2024)."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,9 @@ class UniFastSgdState(NamedTuple):
 
     def solution(self) -> Tree:
         return self.x
+
+    def restarted(self, fresh: Self) -> Self:
+        return fresh._replace(walk=self.walk.restarted(fresh.walk))
 
     def report(self) -> dict[str, jax.Array]:
         return {"count": self.count, **self.walk.report(self.weights()[0])}

@@ -42,7 +42,11 @@ class UniFastSvrgState(NamedTuple):
         return self.snapshot.params
 
     def restarted(self, fresh: Self) -> Self:
-        return fresh._replace(snapshot=self.snapshot._replace(params=fresh.snapshot.params))
+        snapshot = self.snapshot._replace(params=fresh.snapshot.params)
+        # The initial full step is not taken again, and M stays in scale with A.
+        step = jnp.where(self.total > 0, 0, fresh.step)
+        walk = self.walk.restarted(fresh.walk)
+        return fresh._replace(step=step, total=self.total, walk=walk, snapshot=snapshot)
 
     def report(self) -> dict[str, jax.Array]:
         return {"epoch": self.epoch, **self.walk.report(jnp.sqrt(_tree.nonzero(self.total)))}

@@ -1,6 +1,6 @@
 """UniSgd: Algorithm 1 of Rodomanov, Jiang and Stich (2024)."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,9 @@ class UniSgdState(NamedTuple):
 
     def solution(self) -> Tree:
         return self.average
+
+    def restarted(self, fresh: Self) -> Self:
+        return fresh._replace(walk=self.walk.restarted(fresh.walk))
 
     def report(self) -> dict[str, jax.Array]:
         return {"count": self.count, **self.walk.report()}

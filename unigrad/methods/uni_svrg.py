@@ -35,7 +35,8 @@ class UniSvrgState(NamedTuple):
         return self.snapshot.params
 
     def restarted(self, fresh: Self) -> Self:
-        return fresh._replace(snapshot=self.snapshot._replace(params=fresh.snapshot.params))
+        snapshot = self.snapshot._replace(params=fresh.snapshot.params)
+        return fresh._replace(walk=self.walk.restarted(fresh.walk), snapshot=snapshot)
 
     def report(self) -> dict[str, jax.Array]:
         return {"epoch": self.epoch, **self.walk.report()}

@@ -6,10 +6,12 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 
-from unigrad import _tree
+from unigrad import _tables, _tree
 from unigrad._capture.traced import Unkeyed
+from unigrad._checks import is_concrete
 from unigrad._control import when
 from unigrad._tree import Array, Scalar, Tree
 from unigrad._xla import opaque_ones, outliving, product, quick_sum, take_rows
@@ -249,9 +251,14 @@ class LinearRows(Rows):
         return (row, y) if offset is None else (row, y, offset)
 
     def as_batch(self, batch: Tree) -> Batch:
-        X, y, *offset = super().as_batch(batch)
-        features = Dense(X if self.shift is None else X - self.shift)
-        return features, _targets.Shifted(y, *offset) if offset else y
+        X, *rest = batch
+        names = {"X": self.columns.value, "sample[0]": _tables.column_names(X)}
+        _tables.refuse_reordered(names, "columns")
+        if self.shift is not None:  # Before rounding, so that far columns keep their digits.
+            is_on_host = is_concrete((X, self.shift)) and not isinstance(X, jax.Array)
+            X = np.asarray(X) - np.asarray(self.shift) if is_on_host else X - self.shift
+        X, y, *offset = super().as_batch((X, *rest))
+        return Dense(X), _targets.Shifted(y, *offset) if offset else y
 
     def take(self, rows: jax.Array) -> Batch:
         return self.features.take(rows), jax.tree.map(lambda y: take_rows(y, rows), self.targets)

@@ -1,6 +1,7 @@
 """Passes over a data loader, which compiled programs make through a callback."""
 
 import itertools
+import operator
 from collections.abc import Iterable, Iterator
 
 import jax
@@ -33,7 +34,7 @@ class Loader:
                 "`loader` is an iterator, which gives its batches only once. Pass what it was made "
                 "from, or an object whose __iter__ starts a new epoch."
             )
-        if hasattr(batches, "__len__") and batches.__len__() > MOST_ROWS:
+        if operator.length_hint(batches) > MOST_ROWS:
             raise ValueError("`loader` has no end. Pass one that gives a single epoch.")
         self._batches, self.first = batches, None
         lengths = [length for length, _ in self._checked()]

@@ -229,6 +229,8 @@ class Rows(abc.ABC):
         given = jax.tree.leaves_with_path(batch)
         if [(at, row.shape) for at, row in rows] != [(at, np.shape(x)[1:]) for at, x in given]:
             return None
+        if len(rows) == 1 and getattr(given[0][1], "dtype", None) == np.bool_ != rows[0][1].dtype:
+            return None  # It is a mask of rows, not a batch of them.
         lengths = {np.shape(x)[:1] for _, x in given}
         is_batch = len(lengths) == 1 and lengths.isdisjoint({(), (0,)})
         return jax.tree.unflatten(structure, [x for _, x in given]) if is_batch else None

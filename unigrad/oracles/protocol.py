@@ -55,12 +55,12 @@ class FiniteOracle(Oracle, Protocol):
 
 def are_indices(sample: Sample) -> bool:
     """Whether `sample` is one row index or a vector of them, rather than a batch of data."""
-    if isinstance(sample, list | tuple | range):
-        return len(sample) > 0 and all(np.ndim(row) == 0 and are_indices(row) for row in sample)
-    if not (isinstance(sample, int) or hasattr(sample, "dtype")):
+    if isinstance(sample, list | tuple):
+        return len(sample) > 0 and all(are_indices(row) and np.ndim(row) == 0 for row in sample)
+    if not jax.tree_util.all_leaves([sample]):
         return False
-    is_integer = jax.dtypes.issubdtype(getattr(sample, "dtype", type(sample)), np.integer)
-    return is_integer and np.ndim(sample) <= 1 and np.size(sample) > 0
+    rows = sample if isinstance(sample, jax.Array) else np.asarray(sample)
+    return jax.dtypes.issubdtype(rows.dtype, np.integer) and rows.ndim <= 1 and rows.size > 0
 
 
 def size_of(oracle: object) -> int | None:
