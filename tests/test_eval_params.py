@@ -101,3 +101,4 @@ def test_a_state_that_has_lost_its_types_is_refused():
     for untyped in (nnx.state(optimizer), nnx.state(estimator), saved):
         with pytest.raises(ValueError, match="nnx.Optimizer itself"):
             ug.diagnostics(untyped)
+    assert ug.diagnostics(optax.adam(1.0).init({"samples": 0.0})) == {}

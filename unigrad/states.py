@@ -20,6 +20,8 @@ _STEERING = (
     optax.contrib.MechanicState,
     optax.contrib.SAMState,
 )
+# The fields that give away the state of a method, of an SVRG estimator and of SAGA.
+_TELLING_FIELDS = {"remainder"}, {"snapshot", "samples"}, {"step", "mean", "samples"}
 
 
 def find(tree: Tree, kinds: Any) -> list[Any]:
@@ -132,12 +134,9 @@ def _refuse_unreadable(state: Tree) -> None:
 
 def _refuse_lost_types(state: Tree, *, is_certain: bool = False) -> None:
     paths = (path for path, _ in jax.tree.leaves_with_path(state, is_leaf=is_method_state))
-    # Every method's state has the first of these fields, and every estimator's has the second.
     keys = {getattr(key, "key", None) for path in paths for key in path}
-    has_lost_one = ("remainder" in keys or "samples" in keys) and not (
-        _methods(state) or oracle_callers(state)
-    )
-    if is_certain or has_lost_one:
+    has_fields_of_ours = any(fields <= keys for fields in _TELLING_FIELDS)
+    if is_certain or (has_fields_of_ours and not _methods(state) and not oracle_callers(state)):
         raise ValueError(
             f"`state` is a {type(state).__name__} without the types of an optimiser's state. Pass "
             "the state from `update`, a TrainState or the nnx.Optimizer itself. Open a checkpoint "
