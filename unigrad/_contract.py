@@ -73,10 +73,6 @@ def guard(finite: jax.Array, updates: Tree) -> Tree:
     return jax.tree.map(lambda u: jnp.where(finite, u, jnp.nan).astype(u.dtype), updates)
 
 
-def _is_narrow(params: Tree) -> bool:
-    return any(jnp.result_type(x).itemsize < 4 for x in jax.tree.leaves(params))
-
-
 class NarrowRemainder(NamedTuple):
     """The `remainder` of a state for 16-bit parameters. For wider ones it is the mark alone.
 
@@ -163,7 +159,7 @@ def transformation(
         state: Tree = init(prox.project(x) if jax.tree.leaves(x) else x)
         if keeps_point:
             return state
-        lost = _tree.wide_zeros(params) if _is_narrow(params) else None
+        lost = _tree.wide_zeros(params) if _tree.is_narrow(params) else None
         return _with_parts(state, lost, _following.FRESH)
 
     @own_settings()
@@ -210,7 +206,7 @@ def transformation(
         held, seen = _tree.widen(params), None
         if follows and state.solution() is not None:  # Without one, nothing is tied to a place.
             seen = marks.verdict(_parts(state)[1], held, state.solution())
-            state = _following.seldom(seen.must_restart, restarted, state, params)
+            state = _following.update_if(seen.must_restart, restarted, state, params)
         if looks_ahead:
             keywords = keywords | {"overridden": None if seen is None else seen.is_overridden}
 
@@ -223,7 +219,7 @@ def transformation(
         new_state = select(finite, new_state._replace(remainder=state.remainder), state)
         solution, least = new_state.solution(), jnp.zeros(())
         if seen is not None:
-            least = marks.least(seen, held, solution)
+            least = marks.next_floor(seen, held, solution)
 
         # The mean and `least` read the parameters. Once the update depends on them, XLA knows their
         # order and overwrites the parameters in place; otherwise it copies them first.
@@ -234,7 +230,7 @@ def transformation(
 
         landed = jax.tree.map(_land, held, moves)
         new_lost = None if lost is None else optax.tree.sub(following, landed)
-        new_mark = mark if seen is None else marks.following(seen, least, landed, solution)
+        new_mark = mark if seen is None else marks.next_mark(seen, least, landed, solution)
         return moves, _with_parts(new_state, *select(finite, (new_lost, new_mark), (lost, mark)))
 
     def restarted(state: Tree, params: Tree) -> Tree:

@@ -87,7 +87,7 @@ class Marks(NamedTuple):
         must_restart = differs & (distance > factor * expected + floor)
         return Verdict(distance, (mark < 0) | (differs & ~is_fresh), must_restart)
 
-    def least(self, seen: Verdict, params: Tree, solution: Tree) -> jax.Array:
+    def next_floor(self, seen: Verdict, params: Tree, solution: Tree) -> jax.Array:
         """A floor for the next mark. An overridden step may end anywhere back to its start."""
 
         def farthest() -> jax.Array:
@@ -95,7 +95,7 @@ class Marks(NamedTuple):
 
         return when(seen.is_overridden, farthest, jnp.zeros_like(seen.distance))
 
-    def following(
+    def next_mark(
         self, seen: Verdict, least: jax.Array, requested: Tree, solution: Tree
     ) -> jax.Array:
         distance = jnp.maximum(self._distance(requested, solution), least)
@@ -122,7 +122,7 @@ def if_overridden(overridden: Overridden, chosen: T, otherwise: T) -> T:
     return otherwise if overridden is None else select(overridden, chosen, otherwise)
 
 
-def seldom(flag: jax.Array, change: Callable[[T, Tree], T], state: T, inputs: Tree) -> T:
+def update_if(flag: jax.Array, change: Callable[[T, Tree], T], state: T, inputs: Tree) -> T:
     """`change(state, inputs)` if `flag`, and otherwise `state`, without touching its arrays.
 
     A select would rewrite them at every step, and a branch would copy them. A loop of no trips does

@@ -47,6 +47,11 @@ def wide_dtype(tree: Tree) -> np.dtype:
     return jnp.result_type(jnp.float32, *(jnp.result_type(x) for x in jax.tree.leaves(tree)))
 
 
+def is_narrow(tree: Tree) -> bool:
+    """Whether any leaf has fewer than 32 bits."""
+    return any(jnp.result_type(x).itemsize < 4 for x in jax.tree.leaves(tree))
+
+
 def widen(tree: Tree) -> Tree:
     """Casts each leaf to float32 at least."""
     return jax.tree.map(lambda x: jnp.asarray(x, wide_dtype(x)), tree)

@@ -11,7 +11,7 @@ import optax
 from unigrad import _checks, _tree
 from unigrad._contract import Stepped, transformation
 from unigrad._control import select, when
-from unigrad._following import seldom
+from unigrad._following import update_if
 from unigrad._tree import Tree, nonzero
 from unigrad.prox._arguments import owned
 from unigrad.prox._base import Prox, as_prox
@@ -230,7 +230,7 @@ def _following(state: UniAdamState, params: Tree, factors: jax.Array, psi: Psi) 
 
     points = _Points(state.average, state.lead, state.anchor, state.distances)
     has_changed = _has_changed(*jax.lax.stop_gradient((params, points, last_rates)))
-    x, z, anchor, distances = seldom(has_changed, follow, points, params)
+    x, z, anchor, distances = update_if(has_changed, follow, points, params)
     return state._replace(average=x, lead=z, anchor=anchor, distances=distances)
 
 
@@ -247,7 +247,7 @@ def _has_changed(params: Tree, points: _Points, rates: jax.Array) -> jax.Array:
     """One quick sum, which spares a run with no change the entry-by-entry work."""
 
     def in_steps(given: Tree, x: Tree, z: Tree, per_step: Tree, lead_per_step: Tree) -> jax.Array:
-        if jnp.result_type(given).itemsize < 4:  # Here rounding alone would pass for a change.
+        if _tree.is_narrow(given):  # Here rounding alone would pass for a change.
             return _change(given, x, z, 1 / per_step) * per_step
         return (given - x) * per_step - (z - x) * lead_per_step
 
