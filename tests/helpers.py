@@ -7,7 +7,7 @@ import numpy as np
 import optax
 
 import unigrad as ug
-from unigrad._control import is_tracing
+from unigrad._jax.control import is_tracing
 
 
 def regression(size=40, width=4, seed=0, noise=0.3):

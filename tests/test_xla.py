@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from unigrad import _xla
-from unigrad._control import when
+from unigrad._jax import kernels
+from unigrad._jax.control import when
 
 
 @pytest.mark.parametrize("size", [1, 32, 33, 256, 257, 1024, 1025, 4097, 16_385])
@@ -19,10 +19,10 @@ def test_sums(size):
     def sums(counts, ends):
         floats = counts.astype(float)
         return (
-            _xla.quick_sum(floats),
-            _xla.quick_max(floats * jnp.arange(size)),
-            *map(_xla.running_sum, (counts, floats)),
-            _xla.owners(ends, size),
+            kernels.quick_sum(floats),
+            kernels.quick_max(floats * jnp.arange(size)),
+            *map(kernels.running_sum, (counts, floats)),
+            kernels.owners(ends, size),
         )
 
     expected = (
@@ -36,7 +36,7 @@ def test_sums(size):
 
 @pytest.mark.parametrize("first", [0, np.nan, np.inf, -np.inf])
 def test_outliving_changes_nothing(first):
-    np.testing.assert_array_equal(_xla.outliving(jnp.array([first, 1.0]), jnp.ones(2)), [1, 1])
+    np.testing.assert_array_equal(kernels.outliving(jnp.array([first, 1.0]), jnp.ones(2)), [1, 1])
 
 
 def test_when_follows_each_lane_under_nested_vmaps():

@@ -12,8 +12,8 @@ import optax
 from jax.typing import ArrayLike
 
 from unigrad import _checks, _following, _tree
-from unigrad._control import compiled_once, own_settings, select
-from unigrad._placement import left_to_xla, varied, varying_like, with_copies_of
+from unigrad._jax.control import compiled_once, own_settings, select
+from unigrad._jax.placement import left_to_xla, varied, varying_like, with_copies_of
 from unigrad._tree import Tree
 from unigrad.prox.protocol import Psi
 

@@ -22,9 +22,9 @@ import jax.numpy as jnp
 import optax
 
 from unigrad import _tree
-from unigrad._control import any_lane, select, when
 from unigrad._derivatives import moving_like
-from unigrad._loops import while_loop
+from unigrad._jax.control import any_lane, select, when
+from unigrad._jax.loops import while_loop
 from unigrad._tree import Tree
 
 T = TypeVar("T")

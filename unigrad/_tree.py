@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from unigrad._control import any_lane
-from unigrad._loops import cond
-from unigrad._xla import entry, quick_max, quick_sum
+from unigrad._jax.control import any_lane
+from unigrad._jax.kernels import entry, quick_max, quick_sum
+from unigrad._jax.loops import cond
 
 Tree: TypeAlias = Any
 Scalar: TypeAlias = jax.Array | float

@@ -10,8 +10,8 @@ from typing import Generic, TypeVar
 import jax
 
 from unigrad._capture.traced import Unkeyed
-from unigrad._compiler import Options, known
-from unigrad._placement import varied, varying_like
+from unigrad._jax.compiler import Options, known
+from unigrad._jax.placement import varied, varying_like
 from unigrad._tree import Tree
 
 T = TypeVar("T")

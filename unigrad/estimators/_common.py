@@ -7,8 +7,8 @@ import optax
 
 from unigrad import _checks, _tree
 from unigrad._contract import State, Stepped, check_oracle_call, guard, trained
-from unigrad._control import compiled_once, own_settings
-from unigrad._placement import left_to_xla, varied, varying_like
+from unigrad._jax.control import compiled_once, own_settings
+from unigrad._jax.placement import left_to_xla, varied, varying_like
 from unigrad._tree import Tree
 from unigrad.oracles._linear_rows import LinearRows, tabulated
 from unigrad.oracles._losses import batch_length

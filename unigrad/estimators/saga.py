@@ -9,9 +9,9 @@ import optax
 
 from unigrad import _checks, _counters, _tree
 from unigrad._contract import Stepped
-from unigrad._control import any_lane, select, when
 from unigrad._derivatives import moving_like
-from unigrad._loops import fori_loop
+from unigrad._jax.control import any_lane, select, when
+from unigrad._jax.loops import fori_loop
 from unigrad._needs import Needs
 from unigrad._tree import Scalar, Tree
 from unigrad.estimators._common import batches_in_a_pass, control_variate, estimator, table_rows

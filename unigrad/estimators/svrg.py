@@ -8,7 +8,7 @@ import optax
 
 from unigrad import _checks, _counters, _tree
 from unigrad._contract import Stepped
-from unigrad._control import select, when
+from unigrad._jax.control import select, when
 from unigrad._needs import Needs
 from unigrad._tree import Scalar, Tree
 from unigrad.estimators._common import batches_in_a_pass, control_variate, estimator, table_rows

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import optax
 
 from unigrad import _checks, _tree, rules
-from unigrad._control import select
 from unigrad._following import Overridden, if_overridden
+from unigrad._jax.control import select
 from unigrad._needs import Ball
 from unigrad._tree import Scalar, Tree, nonzero
 from unigrad.prox._arguments import owned

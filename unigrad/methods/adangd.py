@@ -8,7 +8,7 @@ import optax
 
 from unigrad import _checks, _tree
 from unigrad._contract import Stepped, transformation
-from unigrad._control import select, when
+from unigrad._jax.control import select, when
 from unigrad._needs import Ball, Needs
 from unigrad._tree import Scalar, Tree, nonzero
 from unigrad.methods._universal import check_diameter

@@ -8,8 +8,8 @@ import optax
 
 from unigrad import _checks, _counters, _tree
 from unigrad._contract import Stepped, transformation
-from unigrad._control import compiled_once, select
-from unigrad._loops import while_loop
+from unigrad._jax.control import compiled_once, select
+from unigrad._jax.loops import while_loop
 from unigrad._needs import Needs
 from unigrad._tree import Carry, Scalar, Tree
 from unigrad.methods._weights import WeightSum, bounded_ratio

@@ -8,8 +8,8 @@ import optax
 
 from unigrad import _checks, _counters, _tree
 from unigrad._contract import MOST_SAMPLES, Stepped, transformation
-from unigrad._control import select
-from unigrad._loops import while_loop
+from unigrad._jax.control import select
+from unigrad._jax.loops import while_loop
 from unigrad._needs import Needs
 from unigrad._tree import Scalar, Tree
 from unigrad.estimators._common import control_variate

@@ -8,8 +8,8 @@ import optax
 
 from unigrad import _tree
 from unigrad._contract import Stepped, transformation
-from unigrad._control import select
 from unigrad._following import Overridden, if_overridden
+from unigrad._jax.control import select
 from unigrad._needs import Needs
 from unigrad._tree import Scalar, Tree
 from unigrad.methods import _first_step, uni_fast_sgd

@@ -10,8 +10,8 @@ import optax
 
 from unigrad import _checks, _tree
 from unigrad._contract import Stepped, transformation
-from unigrad._control import select, when
 from unigrad._following import update_if
+from unigrad._jax.control import select, when
 from unigrad._tree import Tree, nonzero
 from unigrad.prox._arguments import owned
 from unigrad.prox._base import Prox, as_prox

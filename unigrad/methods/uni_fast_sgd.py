@@ -8,8 +8,8 @@ import optax
 
 from unigrad import _tree
 from unigrad._contract import Stepped, transformation
-from unigrad._control import when
 from unigrad._following import Overridden, if_overridden
+from unigrad._jax.control import when
 from unigrad._tree import Scalar, Tree
 from unigrad.methods._universal import Settings, Walk, followed
 from unigrad.prox._base import Prox

@@ -8,8 +8,8 @@ import optax
 
 from unigrad import _checks, _tree
 from unigrad._contract import Stepped, transformation
-from unigrad._control import select, when
 from unigrad._following import Overridden, if_overridden
+from unigrad._jax.control import select, when
 from unigrad._tree import Scalar, Tree
 from unigrad.estimators._common import batches_in_a_pass
 from unigrad.estimators.svrg import Snapshot

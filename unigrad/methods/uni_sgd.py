@@ -8,8 +8,8 @@ import optax
 
 from unigrad import _tree
 from unigrad._contract import Stepped, transformation
-from unigrad._control import select
 from unigrad._following import Marks, Overridden, if_overridden
+from unigrad._jax.control import select
 from unigrad._tree import Scalar, Tree
 from unigrad.methods._universal import SGD_STRETCH, Settings, Walk, late_share
 from unigrad.methods.per_coordinate import per_coordinate_sgd

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from unigrad import _tree
-from unigrad._loops import scan
+from unigrad._jax.loops import scan
 from unigrad._tree import Tree
 
 Chunk = Callable[[jax.Array | int, int], tuple[Tree, Tree]]

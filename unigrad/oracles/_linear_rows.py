@@ -12,9 +12,9 @@ from jax.typing import DTypeLike
 from unigrad import _tables, _tree
 from unigrad._capture.traced import Unkeyed
 from unigrad._checks import is_concrete
-from unigrad._control import when
+from unigrad._jax.control import when
+from unigrad._jax.kernels import opaque_ones, outliving, product, quick_sum, take_rows
 from unigrad._tree import Array, Scalar, Tree
-from unigrad._xla import opaque_ones, outliving, product, quick_sum, take_rows
 from unigrad.oracles import _targets
 from unigrad.oracles._chunks import in_chunks, part
 from unigrad.oracles._losses import TracedLoss, batch_length

@@ -13,7 +13,7 @@ from jax.extend.core import ClosedJaxpr
 from unigrad._capture.cache import call_compiled
 from unigrad._capture.fingerprint import equations
 from unigrad._capture.traced import Traced, trace
-from unigrad._compiler import options_for
+from unigrad._jax.compiler import options_for
 from unigrad._tree import Array, Tree
 from unigrad.oracles._arrays import is_key, is_readable
 from unigrad.oracles._share import Share

@@ -9,8 +9,8 @@ import numpy as np
 
 from unigrad import _checks
 from unigrad._capture.cache import call_compiled
-from unigrad._control import is_tracing, own_settings
-from unigrad._placement import gathered, split_like, varying_like
+from unigrad._jax.control import is_tracing, own_settings
+from unigrad._jax.placement import gathered, split_like, varying_like
 from unigrad._tree import Tree
 from unigrad.oracles._rows import Rows
 from unigrad.oracles._sampling import Draw

@@ -12,10 +12,10 @@ import numpy as np
 from jax.sharding import PartitionSpec
 
 from unigrad import _tree
-from unigrad._control import any_lane
-from unigrad._loops import cond
+from unigrad._jax.control import any_lane
+from unigrad._jax.kernels import take_rows
+from unigrad._jax.loops import cond
 from unigrad._tree import Scalar, Tree
-from unigrad._xla import take_rows
 from unigrad.oracles._chunks import forgetting, in_chunks, part
 from unigrad.oracles._losses import Loss, TracedLoss, batch_length
 from unigrad.oracles._sampling import Draw, resampled, scramble, stratified

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
-from unigrad._loops import fori_loop, while_loop
+from unigrad._jax.kernels import owners, running_sum
+from unigrad._jax.loops import fori_loop, while_loop
 from unigrad._tree import Carry, Scalar, Tree
-from unigrad._xla import owners, running_sum
 
 _FEISTEL_ROUNDS = 8
 MOST_ROWS = 2**30  # so that the sum of two row numbers fits an int32

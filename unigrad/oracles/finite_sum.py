@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 from jax.tree_util import keystr
 
-from unigrad._control import own_settings
+from unigrad._jax.control import own_settings
+from unigrad._jax.kernels import take_rows
 from unigrad._tree import Array, Scalar, Tree
-from unigrad._xla import take_rows
 from unigrad.oracles import _arrays, _probing
 from unigrad.oracles._losses import Loss, LossFunction, TracedLoss, batch_length, snapshot
 from unigrad.oracles._row_oracle import RowOracle

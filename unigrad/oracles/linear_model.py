@@ -7,7 +7,7 @@ from jax.sharding import Mesh
 
 from unigrad import _tables
 from unigrad._capture.traced import Unkeyed
-from unigrad._control import own_settings
+from unigrad._jax.control import own_settings
 from unigrad._tree import Tree
 from unigrad.oracles import _arrays, _labels, _probing, _targets
 from unigrad.oracles._linear_rows import LinearRows

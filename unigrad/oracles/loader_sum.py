@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import optax
 
 from unigrad import _tree
-from unigrad._control import compiled_once, own_settings
-from unigrad._loops import scan
+from unigrad._jax.control import compiled_once, own_settings
+from unigrad._jax.loops import scan
 from unigrad._tree import Tree
 from unigrad.oracles._loader import NEW_PASS, Loader
 from unigrad.oracles._losses import Loss, LossFunction, batch_length, snapshot

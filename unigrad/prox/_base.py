@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from unigrad import _tree
-from unigrad._control import compiled_once
+from unigrad._jax.control import compiled_once
+from unigrad._jax.kernels import quotient
 from unigrad._tree import Carry, Scalar, Tree, nonzero
-from unigrad._xla import quotient
 from unigrad.prox.protocol import Psi, Terms, flags
 
 

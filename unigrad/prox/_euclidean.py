@@ -12,9 +12,9 @@ from jax.flatten_util import ravel_pytree
 
 from unigrad import _tree
 from unigrad._capture.traced import Traced, trace
-from unigrad._control import select, when
 from unigrad._derivatives import without_derivative
-from unigrad._loops import while_loop
+from unigrad._jax.control import select, when
+from unigrad._jax.loops import while_loop
 from unigrad._tree import Carry, Scalar, Tree, nonzero
 from unigrad.prox._arguments import owned
 from unigrad.prox._base import Prox, descend

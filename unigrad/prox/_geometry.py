@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from unigrad import _tree
-from unigrad._control import when
+from unigrad._jax.control import when
 from unigrad._tree import Scalar, Tree, nonzero
 from unigrad.prox._base import Zero, descend
 from unigrad.prox._roots import last_nonpositive

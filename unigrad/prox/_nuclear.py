@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from unigrad import _checks, _tree
+from unigrad._jax.kernels import product
 from unigrad._tree import Carry, Scalar, Tree, nonzero
-from unigrad._xla import product
 from unigrad.prox._arguments import owned
 from unigrad.prox._base import Prox, along_ray, share_within
 from unigrad.prox._euclidean import Euclidean

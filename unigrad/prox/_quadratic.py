@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from unigrad import _tree
-from unigrad._loops import while_loop
+from unigrad._jax.loops import while_loop
 from unigrad._tree import Carry, Scalar, Tree
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from unigrad._derivatives import at_root
-from unigrad._loops import while_loop
+from unigrad._jax.loops import while_loop
 from unigrad._tree import Carry, nonzero
 
 

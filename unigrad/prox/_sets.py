@@ -10,7 +10,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 
 from unigrad import _checks, _tree
-from unigrad._control import select, when
+from unigrad._jax.control import select, when
 from unigrad._tree import Scalar, Tree, nonzero
 from unigrad.prox._arguments import owned, refuse_reordered
 from unigrad.prox._base import Prox, descend

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
-from unigrad._control import select
-from unigrad._loops import while_loop
+from unigrad._jax.control import select
+from unigrad._jax.loops import while_loop
 from unigrad._tree import Carry, Scalar, nonzero
 
 Linear = Callable[[jax.Array], jax.Array]

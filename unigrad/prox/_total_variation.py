@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from unigrad import _checks, _tree
-from unigrad._loops import while_loop
+from unigrad._jax.loops import while_loop
 from unigrad._tree import Carry, Scalar, Tree
 from unigrad.prox._arguments import owned
 from unigrad.prox._base import Prox, along_ray, descend

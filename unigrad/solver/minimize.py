@@ -8,8 +8,8 @@ import optax
 
 from unigrad import _tree
 from unigrad._checks import is_concrete
-from unigrad._control import full_precision, is_tracing, own_settings
-from unigrad._placement import gathered, split_like
+from unigrad._jax.control import full_precision, is_tracing, own_settings
+from unigrad._jax.placement import gathered, split_like
 from unigrad._tree import Array, Scalar, Tree
 from unigrad.oracles.disk.stored import reading
 from unigrad.oracles.protocol import Oracle, is_finite_sum

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from unigrad import _tree
-from unigrad._control import is_tracing
-from unigrad._loops import scan
+from unigrad._jax.control import is_tracing
+from unigrad._jax.loops import scan
 from unigrad._tree import Array, Scalar, Tree
 from unigrad.oracles._arrays import as_array, is_readable
 from unigrad.oracles.protocol import Oracle

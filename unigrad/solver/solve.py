@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from unigrad._control import select, when
+from unigrad._jax.control import select, when
 from unigrad._tree import Scalar, Tree
 from unigrad.oracles._linear_rows import LinearRows
 from unigrad.prox.protocol import Psi

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from unigrad._capture.traced import Unkeyed
-from unigrad._control import is_tracing
+from unigrad._jax.control import is_tracing
 from unigrad._tree import Tree
 from unigrad.oracles import _words
 from unigrad.oracles.disk.reader import Reader

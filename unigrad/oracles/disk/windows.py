@@ -11,7 +11,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from unigrad._control import when
+from unigrad._jax.control import when
 from unigrad.oracles._sampling import scramble
 from unigrad.oracles.disk.stored import Stored
 

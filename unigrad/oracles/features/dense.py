@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from unigrad._loops import scan
+from unigrad._jax.kernels import product, take_rows, transposed_product
+from unigrad._jax.loops import scan
 from unigrad._tree import Array
-from unigrad._xla import product, take_rows, transposed_product
 
 CHUNK = 2**20  # entries that a pass works on at a time, so that they stay in the cache
 LEAST_CHUNK_ROWS = 64

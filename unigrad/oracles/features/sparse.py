@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from unigrad._loops import scan, while_loop
+from unigrad._jax.kernels import add_rows, owners, running_sum, take_rows
+from unigrad._jax.loops import scan, while_loop
 from unigrad._tree import Array, Carry
-from unigrad._xla import add_rows, owners, running_sum, take_rows
 from unigrad.oracles.features.dense import CHUNK, LEAST_CHUNK_ROWS, Dense
 from unigrad.oracles.features.origin import FromAll, ScipyMatrix
 from unigrad.oracles.features.protocol import Features

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from unigrad import _tree
 from unigrad._capture.traced import Recorded
-from unigrad._placement import varied
+from unigrad._jax.placement import varied
 from unigrad._tree import Scalar, Tree
 from unigrad.oracles._row_oracle import rows_of
 from unigrad.prox.protocol import Psi

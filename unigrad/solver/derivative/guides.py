@@ -7,8 +7,8 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
+from unigrad._jax.kernels import product
 from unigrad._tree import Tree, nonzero
-from unigrad._xla import product
 from unigrad.oracles._linear_rows import LinearRows
 from unigrad.oracles._rows import weigh
 from unigrad.prox._splitting import Linear

@@ -10,10 +10,10 @@ import optax
 from jax.custom_derivatives import SymbolicZero
 
 from unigrad import _tree
-from unigrad._control import own_settings
-from unigrad._placement import varied, varying_like
+from unigrad._jax.control import own_settings
+from unigrad._jax.kernels import quick_sum
+from unigrad._jax.placement import varied, varying_like
 from unigrad._tree import Carry, Tree, nonzero
-from unigrad._xla import quick_sum
 from unigrad.oracles._sampling import scramble
 from unigrad.solver.derivative.condition import Condition
 from unigrad.solver.derivative.guides import ColumnGuide, Face, Guide, Linear, MetricGuide

@@ -7,7 +7,7 @@ is not centred. Two that are exactly the same make one too, but there the slope 
 import jax
 import jax.numpy as jnp
 
-from unigrad._xla import quick_sum
+from unigrad._jax.kernels import quick_sum
 from unigrad.solver.judge.scale import Bar
 from unigrad.solver.judge.survey import Survey, finest_spread
 from unigrad.solver.metric.landscape import Landscape, Residual

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from unigrad._control import when
+from unigrad._jax.control import when
 from unigrad._tree import Scalar, Tree, rounding
 from unigrad.solver.judge import blind_spots
 from unigrad.solver.judge.estimate import estimate

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from unigrad._loops import while_loop
+from unigrad._jax.kernels import product
+from unigrad._jax.loops import while_loop
 from unigrad._tree import Carry, Tree, nonzero
-from unigrad._xla import product
 from unigrad.oracles._linear_rows import LinearRows
 from unigrad.prox.protocol import Psi
 from unigrad.solver.newton.columns import Columns, row_mean

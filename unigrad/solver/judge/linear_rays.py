@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
-from unigrad._control import select, when
-from unigrad._loops import while_loop
+from unigrad._jax.control import select, when
+from unigrad._jax.loops import while_loop
 from unigrad._tree import Carry, Scalar, Tree, nonzero
 from unigrad.oracles._linear_rows import Batch, LinearRows
 from unigrad.oracles._rows import weigh

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
-from unigrad._loops import fori_loop, while_loop
+from unigrad._jax.kernels import product
+from unigrad._jax.loops import fori_loop, while_loop
 from unigrad._tree import Carry, nonzero
-from unigrad._xla import product
 from unigrad.solver.judge.recession import Ray, never_arrives, walk, where_flat
 from unigrad.solver.metric.inverse import robust_inverse
 from unigrad.solver.metric.landscape import Landscape

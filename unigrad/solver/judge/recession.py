@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
-from unigrad._control import select, when
-from unigrad._loops import fori_loop, while_loop
+from unigrad._jax.control import select, when
+from unigrad._jax.loops import fori_loop, while_loop
 from unigrad._tree import Carry, Tree, nonzero, rounding
 from unigrad.solver.judge.watch import Watch
 from unigrad.solver.metric.landscape import Landscape

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from unigrad._jax.kernels import quick_sum
 from unigrad._tree import Scalar, Tree, nonzero
-from unigrad._xla import quick_sum
 from unigrad.prox.protocol import Psi
 from unigrad.solver.judge.survey import Survey
 from unigrad.solver.metric.landscape import Landscape

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
-from unigrad._control import when
+from unigrad._jax.control import when
 from unigrad._tree import Scalar, Tree, nonzero
 from unigrad.oracles._linear_rows import Batch, LinearRows
 from unigrad.oracles._losses import batch_length

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
-from unigrad._control import select
+from unigrad._jax.control import select
 from unigrad._tree import Tree, rounding
 from unigrad.solver.judge.reading import Reading
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
-from unigrad._control import when
-from unigrad._loops import while_loop
+from unigrad._jax.control import when
+from unigrad._jax.loops import while_loop
 from unigrad._tree import Carry, Tree, nonzero
 from unigrad.oracles._linear_rows import Batch, LinearRows
 from unigrad.solver.metric.gauge import KINK_SHARE, second_derivative

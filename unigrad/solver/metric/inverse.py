@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from unigrad._loops import fori_loop
-from unigrad._xla import entry, product
+from unigrad._jax.kernels import entry, product
+from unigrad._jax.loops import fori_loop
 
 _BLOCK = 16
 

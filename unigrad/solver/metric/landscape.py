@@ -8,8 +8,8 @@ import numpy as np
 import optax
 
 from unigrad import _tree
+from unigrad._jax.kernels import product, quick_sum
 from unigrad._tree import Carry, Scalar, Tree, nonzero
-from unigrad._xla import product, quick_sum
 from unigrad.prox._base import Zero
 from unigrad.prox._quadratic import minimise_quadratic
 from unigrad.prox._splitting import split_step

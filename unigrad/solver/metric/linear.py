@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
+from unigrad._jax.kernels import transposed_product
 from unigrad._tree import Scalar, Tree, nonzero
-from unigrad._xla import transposed_product
 from unigrad.oracles._rows import weigh
 from unigrad.oracles._sampling import Draw
 from unigrad.prox.protocol import Psi

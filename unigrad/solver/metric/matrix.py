@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve
 
+from unigrad._jax.kernels import product, quick_max
 from unigrad._tree import Scalar, Tree, nonzero
-from unigrad._xla import product, quick_max
 from unigrad.oracles._sampling import Draw
 from unigrad.prox._splitting import Curvature, Linear
 from unigrad.solver.metric.inverse import robust_inverse

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
-from unigrad._loops import fori_loop
+from unigrad._jax.kernels import transposed_product
+from unigrad._jax.loops import fori_loop
 from unigrad._tree import Scalar, Tree, nonzero
-from unigrad._xla import transposed_product
 from unigrad.oracles._sampling import scramble
 from unigrad.prox.protocol import Psi
 from unigrad.solver.metric.gauge import (

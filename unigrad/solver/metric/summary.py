@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
+from unigrad._jax.kernels import take_rows
 from unigrad._tree import Carry, Scalar, Tree, nonzero
-from unigrad._xla import take_rows
 from unigrad.oracles._linear_rows import Batch
 from unigrad.oracles._rows import weigh
 from unigrad.oracles._sampling import Draw, resampled

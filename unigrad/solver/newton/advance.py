@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from unigrad._jax.kernels import quick_max
 from unigrad._tree import Scalar, Tree, nonzero
-from unigrad._xla import quick_max
 from unigrad.oracles._linear_rows import LinearRows
 from unigrad.oracles._rows import weigh
 from unigrad.prox.protocol import Psi

@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
+from unigrad._jax.kernels import product, quick_sum, take_rows, transposed_product
 from unigrad._tree import Scalar, Tree
-from unigrad._xla import product, quick_sum, take_rows, transposed_product
 from unigrad.oracles._linear_rows import LinearRows
 from unigrad.oracles._rows import weigh
 from unigrad.oracles.disk.windows import WINDOW

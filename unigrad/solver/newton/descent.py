@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from unigrad._control import when
-from unigrad._loops import while_loop
+from unigrad._jax.control import when
+from unigrad._jax.kernels import product, quick_sum
+from unigrad._jax.loops import while_loop
 from unigrad._tree import Carry, Scalar
-from unigrad._xla import product, quick_sum
 from unigrad.solver.newton.columns import Columns, row_mean
 from unigrad.solver.newton.curvature import Curvature, change_of_bends
 from unigrad.solver.newton.linear_systems import Factor

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from unigrad._control import any_lane
-from unigrad._loops import cond, fori_loop
+from unigrad._jax.control import any_lane
+from unigrad._jax.kernels import add_rows, product, quick_sum, running_sum, take_rows
+from unigrad._jax.loops import cond, fori_loop
 from unigrad._tree import nonzero
-from unigrad._xla import add_rows, product, quick_sum, running_sum, take_rows
 from unigrad.oracles._rows import weigh
 from unigrad.oracles._sampling import scramble
 from unigrad.solver.newton.columns import Columns

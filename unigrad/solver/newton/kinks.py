@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from unigrad._loops import while_loop
+from unigrad._jax.loops import while_loop
 from unigrad._tree import Carry, Tree, nonzero
 from unigrad.oracles._linear_rows import LinearRows
 from unigrad.solver.newton.columns import row_mean

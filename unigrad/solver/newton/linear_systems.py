@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax.lax import linalg
 
-from unigrad._control import any_lane
-from unigrad._loops import cond, while_loop
+from unigrad._jax.control import any_lane
+from unigrad._jax.kernels import quick_sum, take_rows
+from unigrad._jax.loops import cond, while_loop
 from unigrad._tree import Carry, Scalar, nonzero
-from unigrad._xla import quick_sum, take_rows
 
 _ROWS_A_PRODUCT = 8  # a factor takes as long as one product with the matrix for so many rows
 _OVERHEAD = 8  # products, for the kernels around a factor

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
+from unigrad._jax.kernels import quick_max, quick_sum
 from unigrad._tree import Scalar, Tree, nonzero
-from unigrad._xla import quick_max, quick_sum
 from unigrad.oracles._linear_rows import LinearRows
 from unigrad.prox._base import descend
 from unigrad.prox.protocol import NO_TERMS, Psi, Terms

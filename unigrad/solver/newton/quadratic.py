@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from unigrad._control import select
-from unigrad._loops import while_loop
+from unigrad._jax.control import select
+from unigrad._jax.kernels import quick_sum
+from unigrad._jax.loops import while_loop
 from unigrad._tree import Carry, Scalar
-from unigrad._xla import quick_sum
 from unigrad.solver.newton.linear_systems import Factor, conjugate_gradients
 from unigrad.solver.newton.penalty import Face, Penalty, Separable
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from unigrad._capture.cache import call_compiled
-from unigrad._compiler import options_for
+from unigrad._jax.compiler import options_for
 from unigrad._tree import Array, Tree
 from unigrad.oracles._linear_rows import LinearRows
 from unigrad.oracles._probing import made_up

@@ -8,10 +8,10 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from unigrad._control import any_lane
-from unigrad._loops import switch
+from unigrad._jax.control import any_lane
+from unigrad._jax.kernels import quick_max
+from unigrad._jax.loops import switch
 from unigrad._tree import Tree, nonzero
-from unigrad._xla import quick_max
 from unigrad.oracles._linear_rows import LinearRows
 from unigrad.solver.newton import gram
 from unigrad.solver.newton.columns import Columns

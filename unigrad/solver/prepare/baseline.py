@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
-from unigrad._loops import while_loop
+from unigrad._jax.loops import while_loop
 from unigrad._tree import Carry, Tree, nonzero
 from unigrad.oracles import _targets
 from unigrad.oracles._arrays import is_key

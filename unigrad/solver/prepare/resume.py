@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from unigrad._control import select, when
+from unigrad._jax.control import select, when
 from unigrad._tree import Tree, rounding
 from unigrad.solver.judge.survey import survey
 from unigrad.solver.prepare.capture import Problem

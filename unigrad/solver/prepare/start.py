@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from unigrad import _tree
-from unigrad._control import select, when
+from unigrad._jax.control import select, when
 from unigrad._tree import Tree
 from unigrad.oracles._linear_rows import LinearRows
 from unigrad.oracles._row_oracle import rows_of, with_rows

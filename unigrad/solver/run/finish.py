@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
-from unigrad._control import select, when
-from unigrad._loops import while_loop
+from unigrad._jax.control import select, when
+from unigrad._jax.loops import while_loop
 from unigrad._tree import Carry, Tree
 from unigrad.solver.judge import duality
 from unigrad.solver.judge.check import is_futile

@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from unigrad._control import when
-from unigrad._loops import while_loop
+from unigrad._jax.control import when
+from unigrad._jax.loops import while_loop
 from unigrad._tree import Carry
 from unigrad.solver.judge import search
 from unigrad.solver.prepare.capture import Problem

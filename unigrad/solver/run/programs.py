@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from unigrad._capture.cache import Cache, Program, outline
-from unigrad._compiler import Options, options_for, sizes
-from unigrad._control import is_tracing
+from unigrad._jax.compiler import Options, options_for, sizes
+from unigrad._jax.control import is_tracing
 from unigrad._tree import Array, Tree
 from unigrad.oracles.disk.stored import reading, tables
 from unigrad.solver.derivative.rule import attached

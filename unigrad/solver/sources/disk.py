@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
+from unigrad._jax.kernels import take_rows
 from unigrad._tree import Carry, Scalar, Tree
-from unigrad._xla import take_rows
 from unigrad.oracles._chunks import in_chunks, part
 from unigrad.oracles._linear_rows import Batch, LinearRows
 from unigrad.oracles._rows import weigh

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
+from unigrad._jax.kernels import product
 from unigrad._tree import Tree
-from unigrad._xla import product
 from unigrad.oracles._linear_rows import LinearRows
 
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from unigrad import _tree
+from unigrad._jax.kernels import take_rows
 from unigrad._tree import Tree
-from unigrad._xla import take_rows
 from unigrad.oracles._linear_rows import LinearRows
 from unigrad.oracles._losses import TracedLoss
 from unigrad.oracles._row_oracle import with_rows

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from unigrad import _tree, rules
-from unigrad._control import select
+from unigrad._jax.control import select
 from unigrad._tree import Tree, nonzero
 from unigrad.methods._universal import Stepper, Walk
 from unigrad.prox._base import Zero

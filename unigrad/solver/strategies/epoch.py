@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from unigrad import _tree, rules
-from unigrad._control import any_lane, select
-from unigrad._loops import fori_loop
+from unigrad._jax.control import any_lane, select
+from unigrad._jax.loops import fori_loop
 from unigrad._tree import Carry, Scalar, Tree
 from unigrad.methods._universal import Stepper, Walk
 from unigrad.methods.uni_fast_svrg import SHORTEST_EPOCH, epoch_weights

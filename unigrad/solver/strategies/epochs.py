@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from unigrad._control import select, when
+from unigrad._jax.control import select, when
 from unigrad._tree import Tree
 from unigrad.solver.metric.gauge import Form, Sampling
 from unigrad.solver.result import Status

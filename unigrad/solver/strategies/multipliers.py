@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from unigrad._control import select, when
+from unigrad._jax.control import select, when
 from unigrad._tree import Tree, nonzero, rounding
 from unigrad.oracles._linear_rows import LinearRows
 from unigrad.solver.judge import duality

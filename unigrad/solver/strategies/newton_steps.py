@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from unigrad._control import select, when
+from unigrad._jax.control import select, when
+from unigrad._jax.kernels import quick_sum
 from unigrad._tree import Tree
-from unigrad._xla import quick_sum
 from unigrad.solver.judge import blind_spots
 from unigrad.solver.judge.reading import read
 from unigrad.solver.newton.advance import Advance, Aim, Pace, Start, Stepper

@@ -9,8 +9,8 @@ import optax
 
 from unigrad import _counters, _tree, states
 from unigrad._contract import MOST_SAMPLES, Handoff
-from unigrad._control import select, when
-from unigrad._loops import while_loop
+from unigrad._jax.control import select, when
+from unigrad._jax.loops import while_loop
 from unigrad._needs import Ball, HasBall
 from unigrad._tree import Carry, Tree
 from unigrad.solver.judge import held

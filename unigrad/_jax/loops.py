@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 from jax.typing import ArrayLike
 
-from unigrad._placement import varied
+from unigrad._jax.placement import varied
 
 T = TypeVar("T")
 

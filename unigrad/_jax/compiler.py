@@ -6,8 +6,6 @@ from typing import Any
 
 import jax
 
-from unigrad._tree import Tree
-
 Options = tuple[tuple[str, Any], ...]
 
 # Where XLA still has its older emitters, they compile these programs in half the time. With very
@@ -28,7 +26,7 @@ _UNOPTIMISED = {
 _TINY = 2**15
 
 
-def options_for(data: Tree, params: Tree, *, has_batches: bool = True) -> Options:
+def options_for(data: object, params: object, *, has_batches: bool = True) -> Options:
     if jax.default_backend() != "cpu":
         return ()
     largest = max(sizes((data, params)))
@@ -45,7 +43,7 @@ def options_for(data: Tree, params: Tree, *, has_batches: bool = True) -> Option
     return tuple(options.items())
 
 
-def sizes(tree: Tree) -> list[int]:
+def sizes(tree: object) -> list[int]:
     """The entries of each array, and of each table on disk."""
 
     def is_array(node: object) -> bool:

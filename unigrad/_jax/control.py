@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from unigrad._checks import is_concrete
-from unigrad._loops import cond
-from unigrad._placement import varying_like
+from unigrad._jax.loops import cond
+from unigrad._jax.placement import varying_like
 
 T = TypeVar("T")
 

@@ -1,0 +1,1 @@
+"""All that works round JAX and XLA: placement, control flow, kernels and compiler options."""
