@@ -1,6 +1,5 @@
 """Settings for the tests and the doctests. They must be in place before JAX starts."""
 
-import collections
 import gc
 import os
 from importlib.metadata import version
@@ -35,15 +34,3 @@ def _free_compiled_programs():
     """A process can map only so many kernels."""
     yield
     jax.clear_caches()
-
-
-def pytest_collection_modifyitems(config, items):
-    """Each case of a `thinned` test compiles a solve. By default, every other one is left out."""
-    places, kept, left = collections.Counter(), [], []
-    for item in items:
-        test = item.nodeid.partition("[")[0]
-        is_left = item.get_closest_marker("thinned") and places[test] % 2
-        (left if is_left and not os.environ.get("UNIGRAD_ALL") else kept).append(item)
-        places[test] += 1
-    config.hook.pytest_deselected(items=left)
-    items[:] = kept

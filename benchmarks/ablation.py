@@ -22,8 +22,8 @@ from benchmarks.problems import Problem, geometric_mean, parser, suite
 from benchmarks.race import timed
 from tests.solver.family import TWISTS, case
 from unigrad._capture.cache import Cache
-from unigrad.solver.prepare import plan
-from unigrad.solver.run import programs
+from unigrad.solver import dispatch, programs
+from unigrad.solver.svrg.restarts import RestartedSvrg
 
 TARGET, KEYS, SEED = 1e-4, 3, 4
 CURVED = ["w8a-logistic-l1", "mnist-logistic-l1", "correlated-logistic-l1", "one-hot-poisson-l1"]
@@ -80,7 +80,7 @@ def for_newton_steps(names, folder):
         yield [Task(problem.name, solve, problem.error)]
 
 
-def with_few_bends(_):
+def with_little_curvature(_):
     """Huber losses with hardly a row in the curved part."""
     yield [generated_task("linear", "huber l1 tall", "large targets", seed) for seed in range(5)]
 
@@ -176,7 +176,7 @@ def report(table, names):
 def main():
     sets = {"suite": from_the_suite, "generated": generated, "extreme": extreme, "news20": wide}
     sets["curved"] = functools.partial(for_newton_steps, CURVED)
-    sets["flat"] = with_few_bends
+    sets["flat"] = with_little_curvature
     sets["kinked"] = functools.partial(for_newton_steps, KINKED)
     arguments = parser(__doc__)
     arguments.add_argument("which", choices=sets)
@@ -186,7 +186,7 @@ def main():
         options.which, OF_EPOCHS
     )
     if heuristics is OF_EPOCHS:  # also where the default would take Newton steps
-        plan.by_newton_steps = lambda *arguments: None
+        dispatch.choose = lambda *_, **__: dispatch.Plan(RestartedSvrg)
     names, table = options.names or list(heuristics), []
     for tasks in sets[options.which](options.folder):
         caches = {name: Cache(1) for name in (None, *names)}

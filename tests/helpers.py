@@ -1,5 +1,6 @@
 """Problems and loops that several test files use."""
 
+import contextlib
 from typing import NamedTuple
 
 import jax
@@ -74,3 +75,19 @@ def assert_close(actual, expected, tolerance=1e-9):
         np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance, equal_nan=False)
 
     jax.tree.map(leaf, actual, expected)
+
+
+@contextlib.contextmanager
+def compilations():
+    """Yields a list of the names of the functions that are compiled within it."""
+    seen = []
+
+    def note(event, duration, fun_name="", **_):
+        if "backend_compile" in event:
+            seen.append(fun_name.removeprefix("jit(").removesuffix(")"))
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from unigrad._checks import is_concrete
 from unigrad._jax.control import any_lane
 from unigrad._jax.kernels import entry, quick_max, quick_sum
 from unigrad._jax.loops import cond
@@ -75,19 +76,27 @@ def cast_like(tree: Tree, model: Tree) -> Tree:
     return jax.tree.map(lambda x, like: jnp.asarray(x, jnp.result_type(like)), tree, model)
 
 
-def spread(
+def spread(value: Tree, tree: Tree, *message: str) -> Tree:
+    """`for_each_leaf`, as JAX arrays in the dtypes of `tree`."""
+    return cast_like(for_each_leaf(value, tree, *message), tree)
+
+
+def for_each_leaf(
     value: Tree,
     tree: Tree,
     name: str = "A `metric`, or a weight, bound or center of `prox`,",
     cure: str = " Use prox.per_leaf to give leaves different penalties.",
 ) -> Tree:
-    """One `value` for each leaf of `tree`, from a number, an array or a prefix of the tree."""
+    """One `value` for each leaf of `tree`, from a number, an array or a prefix of the tree.
+
+    It takes no JAX operation on concrete arrays, since each would compile for its shape.
+    """
     if isinstance(value, list | tuple) and hasattr(tree, "shape"):
-        value = jnp.asarray(value)
+        value = (np if is_concrete(value) else jnp).asarray(value)
     try:
-        values = cast_like(jax.tree.broadcast(value, tree), tree)
+        values = jax.tree.broadcast(value, tree)
         for entries, leaf in zip(jax.tree.leaves(values), jax.tree.leaves(tree), strict=True):
-            np.broadcast_to(np.broadcast_to(0, entries.shape), jnp.shape(leaf))
+            np.broadcast_to(np.broadcast_to(0, jnp.shape(entries)), jnp.shape(leaf))
     except ValueError as error:
         raise ValueError(
             f"{name} must be shaped like the parameters, {jax.tree.map(jnp.shape, tree)}, or be "

@@ -35,7 +35,6 @@ def bare(name):
 
 
 @pytest.mark.parametrize("name", METHODS)
-@pytest.mark.thinned
 def test_chain_named_chain_apply_if_finite_and_inject_hyperparams(name):
     def build(weight):
         return METHODS[name](prox=ug.prox.ridge(weight))

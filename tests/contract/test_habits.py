@@ -46,7 +46,6 @@ def assert_derivative(build, number):
 
 
 @pytest.mark.parametrize("name", [name for name in METHODS if name not in DRAWING])
-@pytest.mark.thinned
 def test_derivatives_through_the_updates(x64, name):
     assert_derivative(lambda weight: METHODS[name](prox=ug.prox.l1(weight)), 0.05)
 
@@ -71,7 +70,6 @@ def layer_loss(params, batch):
 
 
 @every_method
-@pytest.mark.thinned
 def test_parameters_split_over_a_default_mesh_and_runs_within_shard_map(name):
     tx = METHODS[name](prox=ug.prox.l2_ball(3.0))
     oracle, mesh = ug.FiniteSum(layer_loss, Y / 9), jax.make_mesh((4,), ("model",))

@@ -50,7 +50,6 @@ def test_a_linear_model_refuses_a_loss_that_ties_its_rows(name):
 
 
 @pytest.mark.parametrize("name", TIED)
-@pytest.mark.thinned
 def test_a_finite_sum_calls_it_on_all_rows_at_once(name):
     loss, y = TIED[name]
     f = jax.jit(jax.value_and_grad(lambda w: jnp.mean(loss(X @ w, y))))

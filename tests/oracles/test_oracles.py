@@ -161,7 +161,7 @@ def test_every_pair_of_rows_is_equally_likely_to_open_a_block():
 def test_stratified_batches_are_unbiased(weights):
     X, y = regression(11)
     problem = KINDS["linear"](X, y, weights=weights)
-    estimates = jax.vmap(lambda salt: problem.grad(W, rows_of(problem).draws(salt, 3)(2)))(
+    estimates = jax.vmap(lambda seed: problem.grad(W, rows_of(problem).draws(seed, 3)(2)))(
         jnp.arange(40_000, dtype=jnp.uint32)
     )
     expected = np.average(X * (X @ W - y)[:, None], axis=0, weights=weights)

@@ -32,14 +32,14 @@ def test_the_passes_are_the_gradients_that_were_evaluated(batch_size):
     assert result.passes == pytest.approx(sum(rows) / len(y), rel=1e-5)
 
 
-def test_the_residual_bounds_the_error_where_there_is_no_certificate(x64):
+def test_the_epochs_residual_bounds_the_error_where_there_is_no_certificate(x64):
     X, y = regression(4000, 30)
     X, y = X @ np.triu(np.ones((30, 30))), y + 3 * np.random.default_rng(1).normal(size=4000)
     problem, best = ug.LinearModel(optax.l2_loss, X, y), ridge_solution(X, y, 0)
     scale = min(np.mean((X @ best) ** 2) / 2, np.mean((X @ best - y) ** 2))
     ratios = []
     for tol in (1e-3, 1e-5, 1e-7, 1e-9):
-        result = ug.minimize(problem, np.zeros(30), tol=tol)
+        result = ug.minimize(problem, np.zeros(30), tol=tol, batch_size=166)
         assert result.converged and result.gap == np.inf
         ratios.append(result.residual / (np.mean((X @ (result.params - best)) ** 2) / 2 / scale))
     assert min(ratios) >= 1 and max(ratios) < 10

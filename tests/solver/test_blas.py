@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import unigrad as ug
 from tests.helpers import regression
-from unigrad.solver.run.blas import one_blas_thread
+from unigrad._jax.blas import one_blas_thread
 
 
 def threads():

@@ -1,6 +1,5 @@
 """The problem that is solved is the one that the user has now, and equal ones compile once."""
 
-import contextlib
 import copy
 import dataclasses
 import functools
@@ -18,28 +17,15 @@ import optax
 import pytest
 
 import unigrad as ug
-from tests.helpers import assert_close, regression, ridge_solution
+from tests.helpers import assert_close, compilations, regression, ridge_solution
 from unigrad._capture import cache
 from unigrad._capture.cache import Cache
-from unigrad.solver.run import programs
+from unigrad.solver import programs
+from unigrad.solver.model import float64
 
 X, Y = (a.astype(np.float32) for a in regression(60, 3))
 ZEROS = np.zeros(3, np.float32)
 LEVEL = 0.0
-
-
-@contextlib.contextmanager
-def compilations():
-    seen = []
-
-    def note(event, duration, **_):
-        seen.append(event) if "backend_compile" in event else None
-
-    jax.monitoring.register_event_duration_secs_listener(note)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(note)
 
 
 def level():
@@ -213,7 +199,6 @@ CALLS = {
 
 
 @pytest.mark.parametrize("new", CALLS)
-@pytest.mark.thinned
 def test_hundreds_of_equal_calls_compile_once(new):
     CALLS[new]()
     with compilations() as seen:
@@ -222,10 +207,10 @@ def test_hundreds_of_equal_calls_compile_once(new):
     assert not seen
 
 
-@pytest.mark.parametrize("kind", ["function", "rows"])
-@pytest.mark.thinned
+@pytest.mark.parametrize("kind", ["function", "rows", "rows on XLA"])
 def test_unequal_calls_free_their_programs_and_functions(kind, monkeypatch):
     monkeypatch.setattr(programs, "_PROBLEMS", Cache(2))
+    monkeypatch.setattr(float64, "_PROGRAMS", Cache(2))
     monkeypatch.setattr(cache, "_SMALL_PROGRAMS", Cache(2))
     alive, functions = [], []
     for number in range(5):
@@ -235,7 +220,8 @@ def test_unequal_calls_free_their_programs_and_functions(kind, monkeypatch):
 
         functions.append(weakref.ref(f))
         problem = f if kind == "function" else ug.FiniteSum(f, np.zeros(4))
-        assert ug.minimize(problem, 0.0).params == pytest.approx(number + 1)
+        batch_size = 4 if kind == "rows on XLA" else None
+        assert ug.minimize(problem, 0.0, batch_size=batch_size).params == pytest.approx(number + 1)
         del f, problem
         gc.collect()
         alive.append(len(jax.extend.backend.get_backend().live_executables()))

@@ -155,7 +155,6 @@ def projection_on_a_ball(radius):
     ],
     ids=["box", "ball", "projection", "L1 ball", "simplex"],
 )
-@pytest.mark.thinned
 def test_sets_with_a_plain_function(prox, theirs, numbers):
     def ours(inputs):
         b, numbers = inputs

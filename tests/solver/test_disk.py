@@ -14,7 +14,7 @@ from tests.helpers import assert_close, regression, ridge_solution, squared
 from tests.oracles.test_disk import Watched, stored
 from tests.solver.tables import JAX_LOSSES, SLOPES, Table
 from unigrad.oracles.disk import reader, windows
-from unigrad.solver.sources import disk
+from unigrad.solver.svrg import out_of_core
 
 START = {"kernel": np.zeros(8), "bias": 0.0}
 LONG, SHORT = 40_001, 5001
@@ -25,7 +25,7 @@ def little_memory(monkeypatch):
     """So that these tables take many slabs and windows, and the long one keeps nothing a row."""
     monkeypatch.setattr(reader, "CHUNK", 2**14)
     monkeypatch.setattr(windows, "WINDOW", 2**14)
-    monkeypatch.setattr(disk, "_MOST_PREDICTIONS", 2**13)
+    monkeypatch.setattr(out_of_core, "MAX_PREDICTIONS", 2**13)
 
 
 @functools.cache

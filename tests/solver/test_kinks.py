@@ -11,7 +11,7 @@ from sklearn.svm import SVC
 import unigrad as ug
 from tests.solver.test_working_set import fit, table
 from unigrad.oracles._row_oracle import rows_of
-from unigrad.solver.newton.shape import Shape, shape_of
+from unigrad.solver.model.loss_kind import LossKind, kind_of_traced
 
 
 def tube(shape, z, y):
@@ -130,16 +130,16 @@ def test_a_loss_that_is_straight_only_where_it_was_scanned_is_not_misjudged(x64)
 @pytest.mark.parametrize(
     ("loss", "shape"),
     [
-        (optax.l2_loss, Shape.QUADRATIC),
-        (optax.huber_loss, Shape.SMOOTH),
-        (lambda z, y: jnp.exp(z) - y * z, Shape.SMOOTH),
-        (lambda z, y: jnp.maximum(1 - y * z, 0) ** 2, Shape.SMOOTH),
-        (lambda z, y: jnp.abs(z - y), Shape.LINES),
-        (lambda z, y: jnp.maximum(jnp.abs(z - y) - 0.3, 0), Shape.LINES),
-        (lambda z, y: jnp.abs(z - y) + jnp.abs(z - y - 1) + jnp.abs(z - y + 1), Shape.OTHER),
-        (lambda z, y: jnp.abs(z - y) + (z - y) ** 2, Shape.OTHER),
+        (optax.l2_loss, LossKind.QUADRATIC),
+        (optax.huber_loss, LossKind.SMOOTH),
+        (lambda z, y: jnp.exp(z) - y * z, LossKind.SMOOTH),
+        (lambda z, y: jnp.maximum(1 - y * z, 0) ** 2, LossKind.SMOOTH),
+        (lambda z, y: jnp.abs(z - y), LossKind.PIECEWISE_LINEAR),
+        (lambda z, y: jnp.maximum(jnp.abs(z - y) - 0.3, 0), LossKind.PIECEWISE_LINEAR),
+        (lambda z, y: jnp.abs(z - y) + jnp.abs(z - y - 1) + jnp.abs(z - y + 1), LossKind.OTHER),
+        (lambda z, y: jnp.abs(z - y) + (z - y) ** 2, LossKind.OTHER),
     ],
 )
 def test_the_scan_tells_the_kinds_of_loss_apart(loss, shape):
     model = rows_of(ug.LinearModel(loss, *table(20, 10)))
-    assert shape_of(model, jnp.zeros(10)) is shape
+    assert kind_of_traced(model, (), np.dtype(np.float32)) is shape

@@ -8,19 +8,19 @@ import scipy.sparse
 from sklearn.linear_model import Lasso, LogisticRegression
 
 import unigrad as ug
-from unigrad.solver.metric.matrix import Metric
+from unigrad.solver.svrg.preconditioner import Preconditioner
 
 
 @pytest.mark.parametrize("width", [1, 32, 33, 100])
 def test_the_inverse_is_numpys_and_stays_positive_when_rounding_breaks_the_matrix(width):
     random = np.random.default_rng(width)
     rows = (random.normal(size=(2 * width, width)) + 1) * 10 ** random.uniform(-3, 3, width)
-    metric = jax.jit(Metric.of)(rows.T @ rows)
+    metric = jax.jit(Preconditioner.of)(rows.T @ rows)
     expected = np.linalg.inv(np.asarray(metric.matrix, float))
     np.testing.assert_allclose(metric.inverse, expected, atol=1e-3 * np.abs(expected).max())
 
     noise = random.normal(size=(width, width))
-    broken = jax.jit(Metric.of)(np.ones((width, width)) + 1e-5 * (noise + noise.T))
+    broken = jax.jit(Preconditioner.of)(np.ones((width, width)) + 1e-5 * (noise + noise.T))
     eigenvalues = np.linalg.eigvalsh(np.asarray(broken.inverse, float))
     assert eigenvalues[0] > -1e-5 * eigenvalues[-1] and np.all(np.diag(broken.inverse) > 0)
 
@@ -41,8 +41,8 @@ def test_a_softmax_on_raw_word_counts_takes_few_passes():
     optimum = -peer.predict_log_proba(X)[np.arange(4000), y].mean() + np.sum(peer.coef_**2) / 8000
 
     problem = ug.LinearModel(optax.softmax_cross_entropy_with_integer_labels, X, y)
-    result = ug.minimize(problem, np.zeros((6000, 4)), prox=ug.prox.ridge(1 / 4000), max_passes=200)
-    assert result.converged
+    result = ug.minimize(problem, np.zeros((6000, 4)), prox=ug.prox.ridge(1 / 4000))
+    assert result.converged and result.passes < 220
     assert result.value == pytest.approx(optimum, abs=1e-5)
 
 

@@ -14,7 +14,7 @@ import scipy.sparse
 from sklearn.linear_model import Lasso, Ridge
 
 import unigrad as ug
-from tests.helpers import assert_close, regression, ridge_solution, squared
+from tests.helpers import assert_close, compilations, regression, ridge_solution, squared
 from unigrad import Status
 
 X, Y = (a.astype(np.float32) for a in regression(200, 8))
@@ -45,20 +45,16 @@ def test_a_lasso_result():
     assert "Converged" in repr(result) and len(repr(result)) < 200
 
 
-def test_new_numbers_compile_nothing():
-    ug.minimize(PROBLEM, ZEROS, prox=ug.prox.l1(0.4))
-    compilations = []
-
-    def note(event, duration, **_):
-        compilations.append(event) if "backend_compile" in event else None
-
-    jax.monitoring.register_event_duration_secs_listener(note)
+@pytest.mark.parametrize("batch_size", [None, 16], ids=["NumPy", "XLA"])
+def test_new_numbers_compile_nothing(batch_size):
+    ug.minimize(PROBLEM, ZEROS, prox=ug.prox.l1(0.4), batch_size=batch_size)
     other = ug.LinearModel(optax.l2_loss, X, -Y)
-    result = ug.minimize(
-        other, ZEROS + 1, prox=ug.prox.l1(np.float64(0.1)), tol=1e-5, max_passes=300
-    )
-    jax.monitoring.unregister_event_duration_listener(note)
-    assert not compilations
+    with compilations() as seen:
+        prox = ug.prox.l1(np.float64(0.1))
+        result = ug.minimize(
+            other, ZEROS + 1, prox=prox, tol=1e-5, max_passes=300, batch_size=batch_size
+        )
+    assert not seen
     assert_close(result.params, lasso(0.1, -Y), 1e-2)
 
 
@@ -250,7 +246,6 @@ def test_passes_count_every_gradient(method):
 
 @pytest.mark.parametrize("kind", ["linear", "linear with a bias", "rows"])
 @pytest.mark.parametrize("loss", [jnp.abs, jax.nn.softplus], ids=["kinked", "endless"])
-@pytest.mark.thinned
 def test_passes_count_every_derivative_of_the_loss(kind, loss):
     evaluated = []
 
@@ -282,10 +277,11 @@ def test_passes_count_every_derivative_of_the_loss(kind, loss):
             assert result.passes == pytest.approx(counted, rel=1e-4)
 
 
-def test_no_tolerance_runs_the_whole_budget_even_at_an_exact_solution():
-    for seed in range(6):
-        key, prox = jax.random.PRNGKey(seed), ug.prox.l1(0.4)
-        result = ug.minimize(PROBLEM, ZEROS, prox=prox, key=key, tol=0, max_passes=2000)
+@pytest.mark.parametrize("batch_size", [None, 16], ids=["Newton steps", "epochs"])
+def test_no_tolerance_runs_the_whole_budget_even_at_an_exact_solution(batch_size):
+    for seed in range(6 if batch_size else 1):  # Newton steps on so few rows draw no sample.
+        keywords = {"key": jax.random.PRNGKey(seed), "batch_size": batch_size, "max_passes": 2000}
+        result = ug.minimize(PROBLEM, ZEROS, prox=ug.prox.l1(0.4), tol=0, **keywords)
         assert result.status == ug.Status.BUDGET_SPENT and result.passes > 1990, (seed, result)
 
 

@@ -75,7 +75,6 @@ SEPARABLE = ("margin", "no margin", "far from zero", "dummy", "dummy of 1 and 2"
 
 @pytest.mark.parametrize("wide", [False, True], ids=["float32", "float64"])
 @pytest.mark.parametrize("kind", ["linear", "rows", "function"])
-@pytest.mark.thinned
 def test_logistic_regression(kind, wide):
     with jax.enable_x64(wide):
         for seed in range(10, 14):
@@ -101,7 +100,6 @@ def test_logistic_regression(kind, wide):
         ("squared hinge", ["margin", "dummy", "dummy of 1 and 2"], Status.CONVERGED),
     ],
 )
-@pytest.mark.thinned
 def test_other_losses(kind, loss, cases, status):
     for case in cases:
         for seed in range(10, 13):

@@ -214,7 +214,6 @@ def test_a_bias_that_is_not_free_is_not_treated_as_one(held_by):
 
 
 @pytest.mark.parametrize("form", ["jit", "jax", "mesh", "weights", "integers"])
-@pytest.mark.thinned
 def test_raw_columns_in_any_form(form):
     X, y, keywords = np.round(stamped(1e5) * [1, *[100] * 7]).astype(np.float32), BASE.y + 1e3, {}
     table = Table("squared", X.astype(float), y, "l1", 0.01)

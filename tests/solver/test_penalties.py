@@ -9,9 +9,8 @@ import scipy.optimize
 from sklearn.linear_model import Lasso
 
 import unigrad as ug
-from tests.helpers import assert_close
+from tests.helpers import assert_close, compilations
 from tests.methods.test_uni_adam import train
-from tests.solver.test_capture import compilations
 from tests.solver.test_derivatives import assert_both_modes
 from tests.solver.test_working_set import TIGHT, fit
 

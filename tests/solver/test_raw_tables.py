@@ -1,7 +1,6 @@
 """CONVERGED means the right coefficients, on data that nobody has centred or scaled."""
 
 import itertools
-import os
 import warnings
 
 import jax
@@ -97,19 +96,15 @@ def judge(table, kind, dtype, **keywords):
     return bool(result.converged)
 
 
-# Compiling takes most of the time. So the kinds and dtypes take turns, unless all are asked for.
 FORMS = list(itertools.product(["bias", "ones", "rows"], DTYPES))
-GRID = [
-    (loss, penalty, *form)
-    for turn, (loss, penalty) in enumerate(itertools.product(JAX_LOSSES, PENALTIES))
-    for place, form in enumerate(FORMS)
-    if place == (turn + turn // 6) % 6 or os.environ.get("UNIGRAD_ALL")
-]
 
 
-@pytest.mark.parametrize(("loss", "penalty", "kind", "dtype"), GRID)
+@pytest.mark.parametrize(("kind", "dtype"), FORMS)
+@pytest.mark.parametrize("penalty", PENALTIES)
+@pytest.mark.parametrize("loss", JAX_LOSSES)
 def test_columns_and_targets_shifted_and_scaled(loss, penalty, kind, dtype):
-    seeds, budget = (range(100, 120), 150) if kind == "rows" else (range(100, 130), 1000)
+    first = 100 + 6 * FORMS.index((kind, dtype))
+    seeds, budget = range(first, first + 6), 150 if kind == "rows" else 1000
     converged = [
         judge(moved(loss, penalty, seed), kind, dtype, max_passes=budget) for seed in seeds
     ]
@@ -150,7 +145,6 @@ def shipped(name, target=None):
         ("breast_cancer", None, "logistic", "l1"),
     ],
 )
-@pytest.mark.thinned
 def test_real_tables_with_their_raw_columns(name, target, loss, penalty):
     X, y = shipped(name, target)
     table = Table(loss, X, y.astype(float), penalty, 0.01)
@@ -163,7 +157,7 @@ def test_real_tables_with_their_raw_columns(name, target, loss, penalty):
 def test_a_sample_of_sorted_rows_leaves_no_stretch_out():
     """A category that it missed would get no curvature, and its coefficient could stay wrong."""
     size, count = 120_001, 19_021
-    batches = jax.vmap(lambda salt: stratified(salt, size, count)(3))(np.arange(8, dtype="u4"))
+    batches = jax.vmap(lambda seed: stratified(seed, size, count)(3))(np.arange(8, dtype="u4"))
     for rows in np.sort(batches):
         gaps = np.diff(rows, append=rows[0] + size)
         assert gaps.min() > 0 and gaps.max() <= 2 * (size // count + 1)

@@ -115,9 +115,17 @@ def _evaluate(
     program: ClosedJaxpr, arrays: list[jax.Array | None], inputs: Sequence[Tree]
 ) -> list[jax.Array]:
     constants = (
-        own if new is None else new for new, own in zip(arrays, program.consts, strict=True)
+        own if new is None else _typed_like(new, own)
+        for new, own in zip(arrays, program.consts, strict=True)
     )
     return jax.core.eval_jaxpr(program.jaxpr, list(constants), *inputs)
+
+
+def _typed_like(array: jax.Array, constant: Tree) -> jax.Array:
+    """A function that is traced again with 64-bit types enabled may have wider constants."""
+    dtype = jax.typeof(constant).dtype
+    is_same = jax.typeof(array).dtype == dtype or jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    return array if is_same else array.astype(dtype)
 
 
 def _floats(arrays: list[jax.Array]) -> list[jax.Array]:

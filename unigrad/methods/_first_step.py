@@ -1,7 +1,7 @@
 """A distance estimate from the first step of a method that sees values.
 
 The estimate starts tiny, and the steps can only double it. But values show when f is still
-straight, so the first step can be taken again, far longer, until f bends.
+straight, so the first step can be taken again, far longer, until f shows curvature.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,8 @@ from unigrad.prox._geometry import Geometry
 
 # A step that ends beyond a kink is taken back, and doubling must make up at most this factor.
 _MOST_GROWTH = 100
-_STRAIGHT = 1 / 8  # of the fall that the gradient promised, which the bend has taken away
+# f counts as straight if its curvature has cost less than this share of the predicted decrease.
+_STRAIGHT = 1 / 8
 
 
 class Trial(NamedTuple):
@@ -44,14 +45,14 @@ def judged(
         return Trial(jnp.array(False), jnp.array(False), start, walk)
     assert isinstance(stepper.geometry, Geometry)
     least = first_distance(stepper.geometry, walk.anchor)
-    promised = stepper.geometry.prox.decrease(start, walk.gradient, x)
-    bend = jnp.maximum(bregman - _tree.rounding(jnp.asarray(value)), 0) / nonzero(promised)
+    predicted = stepper.geometry.prox.decrease(start, walk.gradient, x)
+    curvature = jnp.maximum(bregman - _tree.rounding(jnp.asarray(value)), 0) / nonzero(predicted)
 
     # A constraint may have stopped it. A penalty also shortens it, but only the very first time.
     is_free = (walk.length > r / 2) | ((r < 2 * least) & (walk.length > 0))
-    is_short = is_first & is_free & (bend < _STRAIGHT)
-    has_risen = is_first & (bend > 1)
-    longer = r / jnp.maximum(2 * bend, 1 / _MOST_GROWTH)  # the lowest point of a parabola
+    is_short = is_first & is_free & (curvature < _STRAIGHT)
+    has_risen = is_first & (curvature > 1)
+    longer = r / jnp.maximum(2 * curvature, 1 / _MOST_GROWTH)  # the lowest point of a parabola
     safe = jnp.maximum(r / _MOST_GROWTH, least)
     distance = jnp.where(is_short, longer, jnp.where(has_risen, safe, jnp.fmax(walk.length, safe)))
     is_void = is_short | has_risen

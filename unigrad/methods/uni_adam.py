@@ -171,7 +171,7 @@ def uni_adam(
         rates = _rates(k, distances, factors)
         # ψ alone moves no entry by more than its rate, even one that has had no gradient yet.
         metric = jax.tree.map(
-            lambda root, pull, stiffness: jnp.maximum(root, jnp.abs(pull)) * stiffness,
+            lambda root, pull, inverse_rate: jnp.maximum(root, jnp.abs(pull)) * inverse_rate,
             _tree.scaled(nonzero(size), roots),
             jax.grad(psi.penalty)(state.lead),
             _by_leaf(1 / rates, g),

@@ -89,9 +89,18 @@ def fits(array: Array, dtype: DTypeLike) -> bool:
         return np.iinfo(dtype).min <= int(array.min()) and int(array.max()) <= np.iinfo(dtype).max
 
 
+def on_host_if_free(array: Any) -> Any:
+    """NumPy's view of an array on one CPU device, where JAX would compile for each shape."""
+    if not isinstance(array, jax.Array) or not _checks.is_concrete(array) or is_key(array):
+        return array
+    device, *others = array.devices()
+    return array if others or device.platform != "cpu" else np.asarray(array)
+
+
 def check_finite(name: str, array: Array) -> None:
     if not _checks.is_concrete(array):
         return
+    array = on_host_if_free(array)
     xp = np if isinstance(array, np.ndarray) else jnp
     with jax.ensure_compile_time_eval():
         if not (finite := xp.isfinite(xp.atleast_1d(array))).all():
@@ -182,7 +191,7 @@ def count_rows(shapes: dict[str, tuple[int, ...]]) -> int:
 
 
 def as_weights(given: Array, size: int) -> Array:
-    weights = narrowed("weights", given, floating=True)
+    weights = narrowed("weights", on_host_if_free(given), floating=True)
     if weights.shape != (size,):
         raise ValueError(
             f"`weights` has shape {weights.shape}. Pass one weight a row, of shape ({size},)."

@@ -38,14 +38,12 @@ class LinearRows(Rows):
         base: Added to the predictions last, so that the rest stay small.
         shift_is_due: Whether the features were traced, and have yet to be searched for a shift.
         columns: The names of the features, if they came in a frame.
-        known_moments: `moments`, once they have been worked out.
     """
 
     shift: Array | None
     base: jax.Array | None
     shift_is_due: bool = dataclasses.field(metadata={"static": True})
     columns: Unkeyed[tuple[Hashable, ...] | None] = dataclasses.field(metadata={"static": True})
-    known_moments: tuple[jax.Array, jax.Array] | None = None
 
     @property
     def features(self) -> Features:
@@ -205,8 +203,6 @@ class LinearRows(Rows):
 
     def moments(self, params: Tree) -> tuple[jax.Array, jax.Array]:
         """The mean and the mean square of each column, without its shift."""
-        if self.known_moments is not None:
-            return self.known_moments
         dtype = _tree.wide_dtype(params)
 
         def visit(batch: Batch, factors: Scalar) -> tuple[Tree, None]:

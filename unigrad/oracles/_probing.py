@@ -17,7 +17,7 @@ from unigrad._jax.compiler import options_for
 from unigrad._tree import Array, Tree
 from unigrad.oracles._arrays import is_key, is_readable
 from unigrad.oracles._share import Share
-from unigrad.oracles.disk.opening import glimpse
+from unigrad.oracles.disk.opening import row_sample
 from unigrad.oracles.disk.stored import Stored, arrays
 
 _LENGTH = 37  # of a trial's batch, unless another axis has it
@@ -77,7 +77,7 @@ def _has_few_columns(array: Array | Stored) -> bool:
 def _fetched(array: Array | Stored, rows: np.ndarray, counted: np.ndarray | None) -> np.ndarray:
     """Without gathering a large array from its devices, or from all over a disk."""
     if isinstance(array, Stored):
-        seen = glimpse(array, counted).rounded
+        seen = row_sample(array, counted).rounded
         return seen[rows * len(seen) // array.shape[0]]
     if isinstance(array, np.ndarray) or _has_few_columns(array):
         return np.asarray(array)[rows]

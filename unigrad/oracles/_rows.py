@@ -148,38 +148,39 @@ class Rows(abc.ABC):
         return Draw(rows, factors if self.weights is None else factors * self.weights[rows])
 
     def draws(
-        self, salt: jax.Array, count: int, urn: Draw | None = None, steps: int = 1
+        self, seed: jax.Array, count: int, table: Draw | None = None, steps: int = 1
     ) -> Callable[[jax.Array | int], Draw]:
         """Stratified batches of about `count` rows, which each device draws from its own.
 
-        Rows come from `urn`, by default in proportion to their weights. `steps` batches are needed.
+        Rows come from `table`, by default in proportion to their weights. `steps` batches are
+        needed.
         """
         count = -(-count // self.shards)
-        salt = scramble(self._shard_index, salt)
-        if urn is None or len(urn.rows) < count:
-            urn = None if self.weights is None else self.urn(salt, self.weights)
-        tickets = self.local_size if urn is None else len(urn.rows)
+        seed = scramble(self._shard_index, seed)
+        if table is None or len(table.rows) < count:
+            table = None if self.weights is None else self.sampling_table(seed, self.weights)
+        entries = self.local_size if table is None else len(table.rows)
         share = self.local_size / (count * self.size)
 
         def rows_at(places: jax.Array) -> jax.Array:
-            return places if urn is None else take_rows(urn.rows, places)
+            return places if table is None else take_rows(table.rows, places)
 
         among = functools.partial(stratified, count=count)
         if self.tables:
-            places = in_windows(self.tables, salt, tickets, count, steps, among, rows_at)
+            places = in_windows(self.tables, seed, entries, count, steps, among, rows_at)
         else:
-            places = among(salt, tickets)
+            places = among(seed, entries)
 
         def draw(step: jax.Array | int) -> Draw:
             chosen = places(step)
-            factors = 1 if urn is None else take_rows(jnp.asarray(urn.factors), chosen)
+            factors = 1 if table is None else take_rows(jnp.asarray(table.factors), chosen)
             return Draw(rows_at(chosen), share * factors)
 
         return draw
 
-    def urn(self, salt: jax.Array, chances: jax.Array) -> Draw:
-        """As many tickets as rows, shared out by `chances`, with the factors that undo the bias."""
-        rows = resampled(salt, chances, len(chances))
+    def sampling_table(self, seed: jax.Array, chances: jax.Array) -> Draw:
+        """As many entries as rows, shared out by `chances`, with the factors that undo the bias."""
+        rows = resampled(seed, chances, len(chances))
         weights = 1 if self.weights is None else self.weights[rows]
         odds = jnp.where(chances[rows] > 0, jnp.mean(chances) / chances[rows], 0)
         return Draw(rows, (weights * odds).astype(chances.dtype))

@@ -22,9 +22,9 @@ class Draw(NamedTuple):
     factors: Scalar  # one for each row, or one for all
 
 
-def scramble(word: jax.Array | int, salt: jax.Array) -> jax.Array:
+def scramble(word: jax.Array | int, seed: jax.Array) -> jax.Array:
     """A hash of 32-bit words, far cheaper to compile and to run than a PRNG call."""
-    x = jnp.asarray(word).astype(jnp.uint32) * jnp.uint32(0x9E3779B1) + jnp.uint32(salt)
+    x = jnp.asarray(word).astype(jnp.uint32) * jnp.uint32(0x9E3779B1) + jnp.uint32(seed)
     x = (x ^ (x >> 16)) * jnp.uint32(0x85EBCA6B)
     x = (x ^ (x >> 13)) * jnp.uint32(0xC2B2AE35)
     return x ^ (x >> 16)
@@ -37,12 +37,12 @@ def permuted(key: jax.Array, positions: jax.Array, size: int) -> jax.Array:
     """
     half = max(4, ((size - 1).bit_length() + 1) // 2)
     mask = jnp.uint32(2**half - 1)
-    salts = jax.random.bits(key, (_FEISTEL_ROUNDS,), jnp.uint32)
+    seeds = jax.random.bits(key, (_FEISTEL_ROUNDS,), jnp.uint32)
 
     def shuffle(x: jax.Array) -> jax.Array:
         def round_(i: jax.Array, halves: Carry) -> Carry:
             left, right = halves
-            return right, left ^ (scramble(right, salts[i]) & mask)
+            return right, left ^ (scramble(right, seeds[i]) & mask)
 
         left, right = fori_loop(0, _FEISTEL_ROUNDS, round_, (x >> half, x & mask))
         return (left << half) | right
@@ -52,7 +52,7 @@ def permuted(key: jax.Array, positions: jax.Array, size: int) -> jax.Array:
     return while_loop(lambda x: jnp.any(x >= size), walk, start).astype(jnp.int32)
 
 
-def stratified(salt: jax.Array, size: int, count: int) -> Callable[[jax.Array | int], jax.Array]:
+def stratified(seed: jax.Array, size: int, count: int) -> Callable[[jax.Array | int], jax.Array]:
     """Batches of `count` rows, one from each stretch of the data, so that order does not matter.
 
     Each row is equally likely in each batch, and `size // count` batches in a row repeat none.
@@ -62,8 +62,8 @@ def stratified(salt: jax.Array, size: int, count: int) -> Callable[[jax.Array | 
     # The rows that are left over lie between the stretches. In one place, they could be a class.
     spare = size % count
     starts = strata * stride + jnp.minimum(strata * (spare / count), spare).astype(jnp.int32)
-    offset = (scramble(count, salt) % size).astype(jnp.int32)
-    phases = (scramble(strata, salt) % stride).astype(jnp.int32)
+    offset = (scramble(count, seed) % size).astype(jnp.int32)
+    phases = (scramble(strata, seed) % stride).astype(jnp.int32)
 
     def batch(step: jax.Array | int) -> jax.Array:
         within = phases + jnp.asarray(step % stride, jnp.int32)
@@ -73,10 +73,10 @@ def stratified(salt: jax.Array, size: int, count: int) -> Callable[[jax.Array | 
     return batch
 
 
-def resampled(salt: jax.Array, chances: jax.Array, count: int) -> jax.Array:
+def resampled(seed: jax.Array, chances: jax.Array, count: int) -> jax.Array:
     """`count` row numbers, each in proportion to its chance, in order."""
     edges = running_sum(chances)
-    shift = scramble(count, salt).astype(edges.dtype) / 2.0**32
+    shift = scramble(count, seed).astype(edges.dtype) / 2.0**32
     ends = (edges / _tree.nonzero(edges[-1]) * count + shift).astype(jnp.int32)
     return jnp.minimum(owners(ends, count), len(chances) - 1)
 

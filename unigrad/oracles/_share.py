@@ -89,6 +89,8 @@ class Share:
         with jax.ensure_compile_time_eval():
             top = max(self.of_all_rows(weights.max()))
             _checks.positive("weights", top, "At least one row needs a positive weight.")
+            if not _checks.is_concrete(weights):  # What would be refused must not pass in silence.
+                top = jnp.where(weights.min() >= 0, top, jnp.nan)
             weights = weights / top  # so that the sum cannot overflow
             means = self.of_all_rows(weights.mean() * (size / self.size))
             return weights / sum(means[1:], means[0])

@@ -15,7 +15,7 @@ from unigrad.oracles._losses import Loss, LossFunction, TracedLoss, batch_length
 from unigrad.oracles._row_oracle import RowOracle
 from unigrad.oracles._rows import Rows, weigh
 from unigrad.oracles._share import Share
-from unigrad.oracles.disk.opening import glimpse, opened
+from unigrad.oracles.disk.opening import opened, row_sample
 from unigrad.oracles.disk.stored import Stored, arrays, is_stored
 from unigrad.oracles.disk.table import OnDisk
 from unigrad.oracles.features.origin import loses_a_column
@@ -57,7 +57,9 @@ class FiniteSum(RowOracle):
             scaled = share.settle(size, exact, weights)
             counted = _arrays.counted_rows(scaled)
             lost_a_column = any(
-                loses_a_column(*(glimpse(rounded, counted) if is_stored(rounded) else (x, rounded)))
+                loses_a_column(
+                    *(row_sample(rounded, counted) if is_stored(rounded) else (x, rounded))
+                )
                 for x, rounded in zip(named.values(), arrays(data), strict=True)
             )
             self._rows = _SumRows(

@@ -80,7 +80,7 @@ def along_ray(ray: jax.Array, rest: Scalar = 0) -> jax.Array:
     return jnp.where(ray == 0, rest, jnp.where(ray > 0, jnp.inf, -jnp.inf)).astype(ray.dtype)
 
 
-def share_within(pull: jax.Array, weight: Scalar) -> jax.Array:
+def scaling_within(pull: jax.Array, weight: Scalar) -> jax.Array:
     """The share of `pull` that a norm of this weight holds, less what rounding could add."""
     held = (1 - 16 * jnp.finfo(pull.dtype).eps) * jnp.asarray(weight, pull.dtype)
     return jnp.where(pull > held, held / nonzero(pull), 1)
@@ -104,8 +104,8 @@ class Zero(Prox, Psi):
     def solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
         return jax.tree.map(descend, x, g, h)
 
-    def move(self, x: Tree, way: Tree, g: Tree, h: Tree) -> Tree:
-        return self.solve(way, g, h)
+    def prox_step(self, x: Tree, step: Tree, g: Tree, h: Tree) -> Tree:
+        return self.solve(step, g, h)
 
     def rounded(self, x: Tree) -> Tree:
         return _tree.wide_zeros(x)

@@ -16,10 +16,10 @@ from unigrad._derivatives import without_derivative
 from unigrad._jax.control import select, when
 from unigrad._jax.loops import while_loop
 from unigrad._tree import Carry, Scalar, Tree, nonzero
+from unigrad.prox._admm import Quadratic, admm_step
 from unigrad.prox._arguments import owned
 from unigrad.prox._base import Prox, descend
 from unigrad.prox._sets import ConvexSet, check_size, widest
-from unigrad.prox._splitting import Curvature, split_step
 from unigrad.prox.protocol import Psi
 
 _MOST_RUNS, _MOST_STRIDES = 2500, 200
@@ -47,7 +47,7 @@ class Euclidean(Prox, Psi):
                 return ravel_pytree(still.shrink(unravel(v), t))[0]
 
             eps = jnp.finfo(point.dtype).eps
-            y = split_step(shrink, point, slope, Curvature.diagonal(curvature), 8 * eps, _MOST_RUNS)
+            y = admm_step(shrink, point, slope, Quadratic.diagonal(curvature), 8 * eps, _MOST_RUNS)
             return without_derivative(unravel(y[0]), (self, x, g, h))
 
         def extreme() -> Tree:
@@ -56,7 +56,7 @@ class Euclidean(Prox, Psi):
         plain = self.shrink(_tree.add_scaled(x, -1 / nonzero(top), g), 1 / nonzero(top))
         return when(top == 0, extreme, when(uneven, iterated, plain))
 
-    def onto_face(self, y: Tree, x: Tree, g: Tree) -> Tree:
+    def onto_manifold(self, y: Tree, x: Tree, g: Tree) -> Tree:
         # From just outside, where the gradient points, a short step lands on that face.
         nudge = jnp.finfo(_tree.wide_dtype(x)).eps ** 0.5 * nonzero(_tree.max_abs(x))
         nudge = jax.lax.stop_gradient(nudge / nonzero(_tree.max_abs(g)))
@@ -89,9 +89,42 @@ class Euclidean(Prox, Psi):
         return select((length >= far) & jnp.isinf(self.diameter(x)), endless, y)
 
 
+class UsersOwn(Euclidean):
+    """Its `shrink` is the user's, and may not be the step of a convex ψ at all."""
+
+    def is_coherent(self, x: Tree, g: Tree, t: jax.Array) -> jax.Array:
+        """A step from v to y makes (v − y)/t a subgradient at y. Two of them bracket ψ's rise."""
+        (point, unravel), slope = ravel_pytree(x), ravel_pytree(g)[0]
+        eps = jnp.finfo(point.dtype).eps
+        t = jnp.maximum(t, _tree.norm(point) / nonzero(_tree.norm(slope)) * _APART)
+        t = jnp.where(jnp.isfinite(t), t, 1)
+        centre = point - t * slope
+
+        def agrees(trial: Carry) -> jax.Array:
+            reach, key = trial
+            size = jnp.abs(centre) + _APART * nonzero(_tree.max_abs(centre))
+            away, apart = size * jax.random.normal(key, (2, len(point)), point.dtype)
+            starts = centre + (reach - 1) * away + _APART * reach * jnp.stack([0 * apart, apart])
+            ends = [self.shrink(unravel(v), t) for v in starts]
+            values = jnp.stack([self.penalty(y) for y in ends])
+            ys = jnp.stack([ravel_pytree(y)[0] for y in ends])
+            terms = (starts - ys) / t * (ys[1] - ys[0])
+            (low, high), change = terms.sum(axis=1), values[1] - values[0]
+            # A step may round to the digits of where it starts.
+            sizes = jnp.abs(starts) + jnp.abs(ys)
+            levers = jnp.abs(starts - ys) + jnp.abs(ys[1] - ys[0])
+            rounding = jnp.abs(values).sum() + jnp.sum(sizes * levers) / t
+            slack = _SLACK * jnp.linalg.norm(terms[0]) + 16 * eps * rounding
+            is_lost = (reach > 1) & ~jnp.isfinite(change)
+            return (low - slack <= change) & (change <= high + slack) | is_lost
+
+        keys = jax.random.split(jax.random.key(0), len(_REACHES))
+        return jnp.all(jax.lax.map(agrees, (jnp.array(_REACHES, point.dtype), keys)))
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Projection(Euclidean, ConvexSet):
+class Projection(UsersOwn, ConvexSet):
     width: Scalar
     fn: Callable[[Tree], Tree] = dataclasses.field(metadata={"static": True})
 
@@ -103,6 +136,9 @@ class Projection(Euclidean, ConvexSet):
 
     def span(self, x: Tree, metric: Tree) -> jax.Array:
         return _tree.scalar(self.width, x) * widest(metric)
+
+    def is_valid(self, x: Tree) -> jax.Array:
+        return jnp.all(self.width >= 0)
 
 
 @jax.tree_util.register_dataclass
@@ -118,7 +154,7 @@ class _Plain:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class OwnPsi(Euclidean):
+class OwnPsi(UsersOwn):
     own_step: _Plain | Traced
     own_value: _Plain | Traced
 
@@ -161,35 +197,6 @@ class OwnPsi(Euclidean):
 
     def gap(self, x: Tree, g: Tree) -> jax.Array:
         return _tree.scalar(jnp.inf, x)  # `extreme` may stop short, and that is no bound
-
-    def is_coherent(self, x: Tree, g: Tree, t: jax.Array) -> jax.Array:
-        """A step from v to y makes (v − y)/t a subgradient at y. Two of them bracket ψ's rise."""
-        (point, unravel), slope = ravel_pytree(x), ravel_pytree(g)[0]
-        eps = jnp.finfo(point.dtype).eps
-        t = jnp.maximum(t, _tree.norm(point) / nonzero(_tree.norm(slope)) * _APART)
-        t = jnp.where(jnp.isfinite(t), t, 1)
-        centre = point - t * slope
-
-        def agrees(trial: Carry) -> jax.Array:
-            reach, key = trial
-            size = jnp.abs(centre) + _APART * nonzero(_tree.max_abs(centre))
-            away, apart = size * jax.random.normal(key, (2, len(point)), point.dtype)
-            starts = centre + (reach - 1) * away + _APART * reach * jnp.stack([0 * apart, apart])
-            ends = [self.shrink(unravel(v), t) for v in starts]
-            values = jnp.stack([self.penalty(y) for y in ends])
-            ys = jnp.stack([ravel_pytree(y)[0] for y in ends])
-            terms = (starts - ys) / t * (ys[1] - ys[0])
-            (low, high), change = terms.sum(axis=1), values[1] - values[0]
-            # A step may round to the digits of where it starts.
-            sizes = jnp.abs(starts) + jnp.abs(ys)
-            levers = jnp.abs(starts - ys) + jnp.abs(ys[1] - ys[0])
-            rounding = jnp.abs(values).sum() + jnp.sum(sizes * levers) / t
-            slack = _SLACK * jnp.linalg.norm(terms[0]) + 16 * eps * rounding
-            is_lost = (reach > 1) & ~jnp.isfinite(change)
-            return (low - slack <= change) & (change <= high + slack) | is_lost
-
-        keys = jax.random.split(jax.random.key(0), len(_REACHES))
-        return jnp.all(jax.lax.map(agrees, (jnp.array(_REACHES, point.dtype), keys)))
 
 
 def from_projection(fn: Callable[[Tree], Tree], *, diameter: Scalar = np.inf) -> Prox:

@@ -70,12 +70,12 @@ class Geometry:
         def on_sphere() -> Tree:
             pull = self._slope_at_center(x, g, h)
 
-            def point(softness: jax.Array) -> Tree:  # the ball's multiplier is 1 / softness
-                stiffer = _tree.add_scaled(h, 1 / softness, self._diagonal(x))
-                return self.prox.solve(self.center, pull, stiffer)
+            def point(t: jax.Array) -> Tree:  # The ball's Lagrange multiplier is 1/t.
+                metric = _tree.add_scaled(h, 1 / t, self._diagonal(x))
+                return self.prox.solve(self.center, pull, metric)
 
-            def excess(softness: jax.Array) -> jax.Array:
-                return self.distance(point(softness), self.center) / radius - 1
+            def excess(t: jax.Array) -> jax.Array:
+                return self.distance(point(t), self.center) / radius - 1
 
             return point(last_nonpositive(excess, radius / nonzero(self.dual_norm(pull))))
 

@@ -11,9 +11,9 @@ import numpy as np
 from unigrad import _checks, _tables, _tree
 from unigrad._tree import Tree, nonzero
 from unigrad.prox._arguments import labelled, owned
-from unigrad.prox._base import Prox, descend, share_within
+from unigrad.prox._base import Prox, descend, scaling_within
 from unigrad.prox._roots import Along, Grouping, unit_norm_root
-from unigrad.prox.protocol import Psi, Terms, flags
+from unigrad.prox.protocol import Psi, Terms, are_weights, flags
 
 
 class _Labelled(NamedTuple):
@@ -74,13 +74,16 @@ class GroupLasso(Prox, Psi):
         by_row = jnp.broadcast_to(weight, labels.max() + 1)[labels], firsts.astype(leaf.dtype)
         return _Groups(_Labelled(labels), *(jnp.expand_dims(a, _rest(leaf)) for a in by_row))
 
-    def _each(self, fn: Callable[..., Tree], x: Tree, *others: Tree) -> Tree:
+    def _check_axis(self, x: Tree) -> None:
         leaves = jax.tree.leaves(x)
         if self.labels is None and leaves and not any(map(self._axes, leaves)):
             raise ValueError(
                 f"`axis` {', '.join(map(str, self.axis))} is in no leaf of the parameters. Pass "
                 "the axis along which each group lies, such as axis=1 for the rows of a matrix."
             )
+
+    def _each(self, fn: Callable[..., Tree], x: Tree, *others: Tree) -> Tree:
+        self._check_axis(x)
         return jax.tree.map(lambda leaf, *rest: fn(self._groups(leaf), leaf, *rest), x, *others)
 
     def solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
@@ -102,8 +105,8 @@ class GroupLasso(Prox, Psi):
     def penalty(self, x: Tree) -> jax.Array:
         return _tree.total(self._each(lambda own, x: own.weight * own.shares * own.lengths(x), x))
 
-    def share_held(self, g: Tree) -> jax.Array:
-        shares = self._each(lambda own, g: jnp.min(share_within(own.lengths(g), own.weight)), g)
+    def dual_scaling(self, g: Tree) -> jax.Array:
+        shares = self._each(lambda own, g: jnp.min(scaling_within(own.lengths(g), own.weight)), g)
         return jnp.min(jnp.array(jax.tree.leaves(shares)))
 
     def terms(self, x: Tree) -> Tree | None:
@@ -116,13 +119,17 @@ class GroupLasso(Prox, Psi):
         if any(long_axes(leaf) - {leaf.ndim - 1} for leaf in jax.tree.leaves(x)):
             return None
         grouped, alone = Terms(group=self.weight), Terms(l1=self.weight)
-        return self._each(lambda _, leaf: grouped if long_axes(leaf) else alone, x)
+        self._check_axis(x)
+        return jax.tree.map(lambda leaf: grouped if long_axes(leaf) else alone, x)
 
-    def onto_face(self, y: Tree, x: Tree, g: Tree) -> Tree:
+    def onto_manifold(self, y: Tree, x: Tree, g: Tree) -> Tree:
         def kept(groups: _Groups, y: jax.Array, x: jax.Array) -> jax.Array:
             return jnp.where((groups.lengths(x) == 0) & (groups.weight > 0), 0, y)
 
         return self._each(kept, y, x)
+
+    def is_valid(self, x: Tree) -> jax.Array:
+        return are_weights(self.weight)
 
     def flat(self, x: Tree) -> tuple[Tree, Tree]:
         free = flags(x, self._each(lambda groups, _: groups.weight == 0, x))

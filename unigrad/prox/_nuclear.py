@@ -10,9 +10,9 @@ from unigrad import _checks, _tree
 from unigrad._jax.kernels import product
 from unigrad._tree import Carry, Scalar, Tree, nonzero
 from unigrad.prox._arguments import owned
-from unigrad.prox._base import Prox, along_ray, share_within
+from unigrad.prox._base import Prox, along_ray, scaling_within
 from unigrad.prox._euclidean import Euclidean
-from unigrad.prox.protocol import flags
+from unigrad.prox.protocol import are_weights, flags
 
 _ROUNDINGS = 8  # of the largest singular value, below which another counts as zero
 
@@ -46,10 +46,10 @@ class Nuclear(Euclidean):
     def penalty(self, x: Tree) -> jax.Array:
         return _tree.scalar(self.weight, x) * _tree.total(self._each(_norm, x))
 
-    def share_held(self, g: Tree) -> jax.Array:
-        return share_within(_tree.max_abs(self._each(lambda g: _svd(g)[1], g)), self.weight)
+    def dual_scaling(self, g: Tree) -> jax.Array:
+        return scaling_within(_tree.max_abs(self._each(lambda g: _svd(g)[1], g)), self.weight)
 
-    def onto_face(self, y: Tree, x: Tree, g: Tree) -> Tree:
+    def onto_manifold(self, y: Tree, x: Tree, g: Tree) -> Tree:
         def of_its_rank(y: jax.Array, x: jax.Array) -> jax.Array:
             left, _, right, is_used = _factors(jax.lax.stop_gradient(x))
             columns, rows = product(y, right.T), product(left.T, y)
@@ -57,6 +57,9 @@ class Nuclear(Euclidean):
             return jnp.where(self.weight > 0, product(columns, jnp.linalg.solve(core, rows)), y)
 
         return self._each(of_its_rank, y, x)
+
+    def is_valid(self, x: Tree) -> jax.Array:
+        return are_weights(self.weight)
 
     def flat(self, x: Tree) -> tuple[Tree, Tree]:
         return flags(x, self.weight == 0), flags(x, self.weight == 0)
@@ -96,8 +99,8 @@ def _polar(x: jax.Array) -> jax.Array:
 
 @_polar.defjvp
 def _polar_jvp(primals: Carry, tangents: Carry) -> Carry:
-    (left, values, right, _), (way,) = _factors(*primals), tangents
-    columns, rows = product(way, right.T), product(left.T, way)
+    (left, values, right, _), (step,) = _factors(*primals), tangents
+    columns, rows = product(step, right.T), product(left.T, step)
     core = product(left.T, columns)
     turn = (core - core.T) / nonzero(values + values[:, None])
     columns = product(left, turn) + (columns - product(left, core)) / nonzero(values)

@@ -9,7 +9,7 @@ from unigrad import _checks, _tree
 from unigrad._tree import Tree
 from unigrad.prox._arguments import owned, refuse_reordered
 from unigrad.prox._base import Prox, descend
-from unigrad.prox.protocol import Psi, Terms, flags
+from unigrad.prox.protocol import Psi, Terms, are_weights, flags
 
 
 @jax.tree_util.register_dataclass
@@ -33,12 +33,12 @@ class ElasticNet(Prox, Psi):
 
         return jax.tree.map(solve, x, g, h, *self._weights(x))
 
-    def move(self, x: Tree, way: Tree, g: Tree, h: Tree) -> Tree:
-        def move(x: Tree, way: Tree, g: Tree, h: Tree, l1: Tree, ridge: Tree) -> jax.Array:
-            g, h = g + ridge * x + ridge * way, h + ridge
-            return jnp.clip(-x, descend(way, g + l1, h), descend(way, g - l1, h))
+    def prox_step(self, x: Tree, step: Tree, g: Tree, h: Tree) -> Tree:
+        def prox_step(x: Tree, step: Tree, g: Tree, h: Tree, l1: Tree, ridge: Tree) -> jax.Array:
+            g, h = g + ridge * x + ridge * step, h + ridge
+            return jnp.clip(-x, descend(step, g + l1, h), descend(step, g - l1, h))
 
-        return jax.tree.map(move, x, way, g, h, *self._weights(x))
+        return jax.tree.map(prox_step, x, step, g, h, *self._weights(x))
 
     def rounded(self, x: Tree) -> Tree:
         return _tree.wide_zeros(x)
@@ -62,9 +62,13 @@ class ElasticNet(Prox, Psi):
         def terms(l1: Tree, ridge: Tree) -> Terms:
             return Terms(None if self.l1 is None else l1, None if self.ridge is None else ridge)
 
-        return jax.tree.map(terms, *self._weights(x))
+        weights = (_tree.for_each_leaf(0 if w is None else w, x) for w in (self.l1, self.ridge))
+        return jax.tree.map(terms, *weights)
 
-    def onto_face(self, y: Tree, x: Tree, g: Tree) -> Tree:
+    def is_valid(self, x: Tree) -> jax.Array:
+        return are_weights((self.l1, self.ridge))
+
+    def onto_manifold(self, y: Tree, x: Tree, g: Tree) -> Tree:
         l1 = self._weights(x)[0]
         return jax.tree.map(lambda y, x, l1: jnp.where((x == 0) & (l1 > 0), 0, y), y, x, l1)
 

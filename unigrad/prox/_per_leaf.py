@@ -45,14 +45,14 @@ class PerLeaf(Prox, Psi):
     def solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
         return self._join(self._each(lambda part, *trees: part.solve(*trees), x, g, h))
 
-    def move(self, x: Tree, way: Tree, g: Tree, h: Tree) -> Tree:
-        return self._join(self._each(lambda part, *trees: part.move(*trees), x, way, g, h))
+    def prox_step(self, x: Tree, step: Tree, g: Tree, h: Tree) -> Tree:
+        return self._join(self._each(lambda part, *trees: part.prox_step(*trees), x, step, g, h))
 
     def rounded(self, x: Tree) -> Tree:
         return self._join(self._each(lambda part, x: part.rounded(x), x))
 
-    def arrive(self, x: Tree, way: Tree) -> Tree:
-        return self._join(self._each(lambda part, x, way: part.arrive(x, way), x, way))
+    def add_step(self, x: Tree, step: Tree) -> Tree:
+        return self._join(self._each(lambda part, x, step: part.add_step(x, step), x, step))
 
     def project(self, x: Tree) -> Tree:
         return self._join(self._each(lambda part, x: part.project(x), x))
@@ -77,8 +77,11 @@ class PerLeaf(Prox, Psi):
         terms = self._each(lambda part, x: part.terms(x), x)
         return None if any(own is None for own in terms) else self._join(terms)
 
-    def onto_face(self, y: Tree, x: Tree, g: Tree) -> Tree:
-        return self._join(self._each(lambda part, *trees: part.onto_face(*trees), y, x, g))
+    def onto_manifold(self, y: Tree, x: Tree, g: Tree) -> Tree:
+        return self._join(self._each(lambda part, *trees: part.onto_manifold(*trees), y, x, g))
+
+    def is_valid(self, x: Tree) -> jax.Array:
+        return jnp.all(jnp.array(self._each(lambda part, x: part.is_valid(x), x)))
 
     def flat(self, x: Tree) -> tuple[Tree, Tree]:
         sides = self._each(lambda part, x: part.flat(x), x)
@@ -93,8 +96,8 @@ class PerLeaf(Prox, Psi):
     def gap(self, x: Tree, g: Tree) -> jax.Array:
         return _tree.total(self._each(lambda part, x, g: part.gap(x, g), x, g))
 
-    def share_held(self, g: Tree) -> jax.Array:
-        return jnp.min(jnp.array(self._each(lambda part, g: part.share_held(g), g)))
+    def dual_scaling(self, g: Tree) -> jax.Array:
+        return jnp.min(jnp.array(self._each(lambda part, g: part.dual_scaling(g), g)))
 
     def is_coherent(self, x: Tree, g: Tree, t: jax.Array) -> jax.Array:
         return jnp.all(jnp.array(self._each(lambda part, x, g: part.is_coherent(x, g, t), x, g)))
@@ -115,7 +118,7 @@ class Frozen(Prox, Psi):
     def terms(self, x: Tree) -> Tree:
         return jax.tree.map(lambda leaf: Terms(lower=leaf, upper=leaf), x)
 
-    def onto_face(self, y: Tree, x: Tree, g: Tree) -> Tree:
+    def onto_manifold(self, y: Tree, x: Tree, g: Tree) -> Tree:
         return x
 
     def movable(self, tree: Tree) -> Tree:

@@ -43,9 +43,9 @@ def _is_held(size: jax.Array, radius: jax.Array, outwards: Tree, g: Tree) -> jax
     return is_on_it & ((_tree.dot(outwards, g) < 0) | (radius == 0))
 
 
-def _onto_plane(y: Tree, signs: Tree, height: Scalar) -> Tree:
-    """The nearest point with ⟨signs, y⟩ = height that is zero where the signs are."""
-    excess = (_tree.dot(signs, y) - height) / nonzero(_tree.dot(signs, signs))
+def _onto_plane(y: Tree, signs: Tree, level: Scalar) -> Tree:
+    """The nearest point with ⟨signs, y⟩ = level that is zero where the signs are."""
+    excess = (_tree.dot(signs, y) - level) / nonzero(_tree.dot(signs, signs))
     return jax.tree.map(lambda y, sign: jnp.where(sign == 0, 0, y - excess * sign), y, signs)
 
 
@@ -65,25 +65,34 @@ class Box(ConvexSet):
     def solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
         return self.project(jax.tree.map(descend, x, g, h))
 
-    def move(self, x: Tree, way: Tree, g: Tree, h: Tree) -> Tree:
+    def prox_step(self, x: Tree, step: Tree, g: Tree, h: Tree) -> Tree:
         room = (optax.tree.sub(_tree.spread(bound, x), x) for bound in (self.lower, self.upper))
-        return jax.tree.map(jnp.clip, jax.tree.map(descend, way, g, h), *room)
+        return jax.tree.map(jnp.clip, jax.tree.map(descend, step, g, h), *room)
 
     def rounded(self, x: Tree) -> Tree:
         return _tree.wide_zeros(x)
 
-    def arrive(self, x: Tree, way: Tree) -> Tree:
-        def arrive(x: Tree, way: Tree, lower: Tree, upper: Tree) -> jax.Array:
-            y = jnp.clip(x + way, lower, upper)
-            return jnp.where(way == lower - x, lower, jnp.where(way == upper - x, upper, y))
+    def add_step(self, x: Tree, step: Tree) -> Tree:
+        def add_step(x: Tree, step: Tree, lower: Tree, upper: Tree) -> jax.Array:
+            y = jnp.clip(x + step, lower, upper)
+            return jnp.where(step == lower - x, lower, jnp.where(step == upper - x, upper, y))
 
-        return jax.tree.map(arrive, x, way, *(_tree.spread(b, x) for b in (self.lower, self.upper)))
+        return jax.tree.map(
+            add_step, x, step, *(_tree.spread(b, x) for b in (self.lower, self.upper))
+        )
 
     def terms(self, x: Tree) -> Tree:
-        bounds = _tree.spread(self.lower, x), _tree.spread(self.upper, x)
+        bounds = _tree.for_each_leaf(self.lower, x), _tree.for_each_leaf(self.upper, x)
         return jax.tree.map(lambda lower, upper: Terms(lower=lower, upper=upper), *bounds)
 
-    def onto_face(self, y: Tree, x: Tree, g: Tree) -> Tree:
+    def is_valid(self, x: Tree) -> jax.Array:
+        def holds(lower: jax.Array, upper: jax.Array) -> jax.Array:
+            return jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
+
+        bounds = _tree.spread(self.lower, x), _tree.spread(self.upper, x)
+        return jnp.all(jnp.array(jax.tree.leaves(jax.tree.map(holds, *bounds))))
+
+    def onto_manifold(self, y: Tree, x: Tree, g: Tree) -> Tree:
         def held(y: Tree, x: Tree, g: Tree, lower: Tree, upper: Tree) -> jax.Array:
             is_low = (x <= lower) & ((x < upper) | (g > 0))  # the two may be equal
             return jnp.where(is_low, lower, jnp.where(x >= upper, upper, y))
@@ -108,6 +117,9 @@ class L2Ball(ConvexSet):
     radius: Scalar
     center: Tree
 
+    def is_valid(self, x: Tree) -> jax.Array:
+        return jnp.all(self.radius >= 0) & _tree.all_finite(self.center)
+
     def solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
         center = _tree.spread(self.center, x)
         offset, slope, curvature, unravel = _as_vectors(optax.tree.sub(x, center), g, h)
@@ -121,7 +133,7 @@ class L2Ball(ConvexSet):
             multiplier = unit_norm_root(p, curvature * radius, radius, Along(None))
             y = p / nonzero(curvature + multiplier)
             length = _tree.norm(y)
-            # Entries that nothing pulls on give way only as far as they must.
+            # Entries that nothing pulls on give step only as far as they must.
             idle = jnp.where((curvature == 0) & (multiplier == 0), offset, 0)
             room = _tree.root(jnp.maximum((radius - length) * (radius + length), 0))
             y *= jnp.minimum(radius / nonzero(length), 1)
@@ -130,7 +142,7 @@ class L2Ball(ConvexSet):
         y = optax.tree.add(center, unravel(when(outside, on_sphere, free)))
         return select(outside, y, jax.tree.map(descend, x, g, h))
 
-    def onto_face(self, y: Tree, x: Tree, g: Tree) -> Tree:
+    def onto_manifold(self, y: Tree, x: Tree, g: Tree) -> Tree:
         center, radius = _tree.spread(self.center, x), _tree.scalar(self.radius, x)
         outwards, offset = optax.tree.sub(x, center), optax.tree.sub(y, center)
         is_held = _is_held(_tree.norm(outwards), radius, outwards, g)
@@ -147,6 +159,9 @@ class L2Ball(ConvexSet):
 class L1Ball(ConvexSet):
     radius: Scalar
 
+    def is_valid(self, x: Tree) -> jax.Array:
+        return jnp.all(self.radius >= 0)
+
     def solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
         point, slope, curvature, unravel = _as_vectors(x, g, h)
         radius = jnp.asarray(self.radius, point.dtype)
@@ -159,7 +174,7 @@ class L1Ball(ConvexSet):
 
         return unravel(when(outside, on_surface, free))
 
-    def onto_face(self, y: Tree, x: Tree, g: Tree) -> Tree:
+    def onto_manifold(self, y: Tree, x: Tree, g: Tree) -> Tree:
         signs, radius = jax.tree.map(jnp.sign, x), _tree.scalar(self.radius, x)
         is_held = _is_held(_tree.dot(signs, x), radius, signs, g)
         return select(is_held, _onto_plane(y, signs, jnp.where(is_held, radius, 0)), y)
@@ -176,7 +191,7 @@ class Simplex(ConvexSet):
         pull = curvature * point - (slope - jnp.min(slope))  # a common slope changes nothing
         return unravel(water_fill(pull, curvature, _tree.scalar(1, x), point))
 
-    def onto_face(self, y: Tree, x: Tree, g: Tree) -> Tree:
+    def onto_manifold(self, y: Tree, x: Tree, g: Tree) -> Tree:
         return _onto_plane(y, jax.tree.map(jnp.sign, x), 1)
 
     def span(self, x: Tree, metric: Tree) -> jax.Array:

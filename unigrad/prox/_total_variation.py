@@ -12,7 +12,7 @@ from unigrad._jax.loops import while_loop
 from unigrad._tree import Carry, Scalar, Tree
 from unigrad.prox._arguments import owned
 from unigrad.prox._base import Prox, along_ray, descend
-from unigrad.prox.protocol import Psi, flags
+from unigrad.prox.protocol import Psi, are_weights, flags
 
 _ROUNDINGS = 4  # within which a running sum is at its bound, and two neighbours are equal
 
@@ -118,13 +118,13 @@ class TotalVariation(Prox, Psi):
 
         return self._along_rows(solve, x, g, h)
 
-    def arrive(self, x: Tree, way: Tree) -> Tree:
-        def tied(x: jax.Array, way: jax.Array) -> jax.Array:
-            y, blur = x + way, jnp.finfo(x.dtype).eps * (jnp.abs(x) + jnp.abs(way))
-            is_apart = jnp.abs(_rises(y)) > _ROUNDINGS * jnp.maximum(blur, jnp.roll(blur, -1, 1))
+    def add_step(self, x: Tree, step: Tree) -> Tree:
+        def tied(x: jax.Array, step: jax.Array) -> jax.Array:
+            y, noise = x + step, jnp.finfo(x.dtype).eps * (jnp.abs(x) + jnp.abs(step))
+            is_apart = jnp.abs(_rises(y)) > _ROUNDINGS * jnp.maximum(noise, jnp.roll(noise, -1, 1))
             return _Pieces.ending_at(is_apart).max(y)
 
-        return self._along_rows(tied, x, way)
+        return self._along_rows(tied, x, step)
 
     def penalty(self, x: Tree) -> jax.Array:
         return self.change(_tree.wide_zeros(x), x)
@@ -133,11 +133,14 @@ class TotalVariation(Prox, Psi):
         parts = self._along_rows(lambda x, y: jnp.abs(_rises(y)) - jnp.abs(_rises(x)), x, y)
         return _tree.scalar(self.weight, x) * _tree.total(parts)
 
-    def onto_face(self, y: Tree, x: Tree, g: Tree) -> Tree:
+    def onto_manifold(self, y: Tree, x: Tree, g: Tree) -> Tree:
         def tied(y: jax.Array, x: jax.Array) -> jax.Array:
             return _Pieces.ending_at((_rises(x) != 0) | (self.weight == 0)).mean(y)
 
         return self._along_rows(tied, y, x)
+
+    def is_valid(self, x: Tree) -> jax.Array:
+        return are_weights(self.weight)
 
     def flat(self, x: Tree) -> tuple[Tree, Tree]:
         def is_alone(x: jax.Array) -> jax.Array:

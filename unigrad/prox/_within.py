@@ -24,15 +24,15 @@ class Within(Prox, Psi):
     def solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
         return self.box.project(self.net.solve(x, g, h))
 
-    def move(self, x: Tree, way: Tree, g: Tree, h: Tree) -> Tree:
+    def prox_step(self, x: Tree, step: Tree, g: Tree, h: Tree) -> Tree:
         still = optax.tree.zeros_like(x)
-        return self.box.move(x, self.net.move(x, way, g, h), still, h)
+        return self.box.prox_step(x, self.net.prox_step(x, step, g, h), still, h)
 
     def rounded(self, x: Tree) -> Tree:
         return self.box.rounded(x)
 
-    def arrive(self, x: Tree, way: Tree) -> Tree:
-        return self.box.arrive(x, way)
+    def add_step(self, x: Tree, step: Tree) -> Tree:
+        return self.box.add_step(x, step)
 
     def penalty(self, x: Tree) -> jax.Array:
         return self.net.penalty(x)
@@ -55,15 +55,18 @@ class Within(Prox, Psi):
 
         return jax.tree.map(joined, x, self.net.terms(x), self.box.terms(x))
 
-    def onto_face(self, y: Tree, x: Tree, g: Tree) -> Tree:
+    def onto_manifold(self, y: Tree, x: Tree, g: Tree) -> Tree:
         # At a bound of zero, it is the penalty that holds an entry unless the gradient outpulls it.
         def chosen(x: Tree, g: Tree, net: Terms, on_net: Tree, on_both: Tree) -> jax.Array:
             is_its_own = (x == 0) & (jnp.abs(g) < (0 if net.l1 is None else net.l1))
             return jnp.where(is_its_own, on_net, on_both)
 
-        on_net = self.net.onto_face(y, x, g)
-        on_both = self.box.onto_face(on_net, x, g)
+        on_net = self.net.onto_manifold(y, x, g)
+        on_both = self.box.onto_manifold(on_net, x, g)
         return jax.tree.map(chosen, x, g, self.net.terms(x), on_net, on_both)
+
+    def is_valid(self, x: Tree) -> jax.Array:
+        return self.net.is_valid(x) & self.box.is_valid(x)
 
     def flat(self, x: Tree) -> tuple[Tree, Tree]:
         return jax.tree.map(jnp.logical_and, self.net.flat(x), self.box.flat(x))

@@ -31,7 +31,7 @@ class Psi(Protocol):
     """A new ψ derives from `Prox` and from this, and defines `solve`.
 
     The other defaults are always safe, but for `penalty`, which a penalty must define, and
-    `project` and `contains`, which a constraint must, and `onto_face`, which any ψ with a kink
+    `project` and `contains`, which a constraint must, and `onto_manifold`, which any ψ with a kink
     or an edge must. All trees are float32 at least.
     """
 
@@ -47,17 +47,17 @@ class Psi(Protocol):
     def solve(self, x: Tree, g: Tree, h: Tree) -> Tree:
         """Minimises ⟨g, y⟩ + ψ(y) + Σ h·(y − x)²/2. A leaf of h ≥ 0 may be one number."""
 
-    def move(self, x: Tree, way: Tree, g: Tree, h: Tree) -> Tree:
-        """`solve` from x + way, less x. An entrywise ψ does it without rounding to x's digits."""
-        return optax.tree.sub(self.solve(optax.tree.add(x, way), g, h), x)
+    def prox_step(self, x: Tree, step: Tree, g: Tree, h: Tree) -> Tree:
+        """`solve` from x + step, less x. An entrywise ψ does it without rounding to x's digits."""
+        return optax.tree.sub(self.solve(optax.tree.add(x, step), g, h), x)
 
     def rounded(self, x: Tree) -> Tree:
-        """The part of x that `move` rounds to."""
+        """The part of x that `prox_step` rounds to."""
         return x
 
-    def arrive(self, x: Tree, way: Tree) -> Tree:
-        """x + way, for a way from `move`."""
-        return optax.tree.add(x, way)
+    def add_step(self, x: Tree, step: Tree) -> Tree:
+        """x + step, for a step from `prox_step`."""
+        return optax.tree.add(x, step)
 
     def penalty(self, x: Tree) -> jax.Array:
         """ψ(x) for x in the domain."""
@@ -87,7 +87,7 @@ class Psi(Protocol):
         """The `Terms` of each leaf, if ψ is their sum. That lets a solve work on a few columns."""
         return None
 
-    def onto_face(self, y: Tree, x: Tree, g: Tree) -> Tree:
+    def onto_manifold(self, y: Tree, x: Tree, g: Tree) -> Tree:
         """Maps a y near x onto the piece of ψ that is smooth at x, where the gradient of f is g.
 
         The map is smooth in y and in ψ's numbers. A solution's derivatives come from it.
@@ -102,9 +102,13 @@ class Psi(Protocol):
         """Whether a step in an uneven metric costs about as much as a Euclidean one."""
         return True
 
-    def share_held(self, g: Tree) -> jax.Array:
+    def dual_scaling(self, g: Tree) -> jax.Array:
         """An s ≤ 1 for which ⟨s·g, ·⟩ + ψ has a floor, if ψ has no `terms` but knows of one."""
         return _tree.scalar(1, g)
+
+    def is_valid(self, x: Tree) -> jax.Array:
+        """Whether its numbers, which may be traced, are ones that its factory accepts."""
+        return jnp.array(True)
 
     def is_coherent(self, x: Tree, g: Tree, t: jax.Array) -> jax.Array:
         """Whether its steps are those of its `penalty`, around one of length t from x along −g."""
@@ -132,3 +136,8 @@ def flags(x: Tree, values: Tree) -> Tree:
     """One flag for each entry of x, from one for all or a tree of them."""
     values = jax.tree.broadcast(values, x)
     return jax.tree.map(lambda flag, leaf: jnp.broadcast_to(flag, jnp.shape(leaf)), values, x)
+
+
+def are_weights(numbers: Tree) -> jax.Array:
+    """Whether all are finite and none is negative."""
+    return jnp.all(jnp.array([jnp.all((w >= 0) & (w < jnp.inf)) for w in jax.tree.leaves(numbers)]))

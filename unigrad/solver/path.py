@@ -16,10 +16,10 @@ from unigrad._tree import Array, Scalar, Tree
 from unigrad.oracles._arrays import as_array, is_readable
 from unigrad.oracles.protocol import Oracle
 from unigrad.prox._base import Prox
-from unigrad.solver.minimize import minimize
-from unigrad.solver.prepare.arguments import as_start, number
+from unigrad.solver.arguments import as_start, number
+from unigrad.solver.driver import new_bar
+from unigrad.solver.minimize import PathMemory, solve
 from unigrad.solver.result import Result
-from unigrad.solver.run.driver import new_bar
 
 
 def path(
@@ -31,7 +31,7 @@ def path(
     progress: bool = False,
     **keywords: Any,
 ) -> Result:
-    """Solves for each of `weights` in turn, each from the solution before. It compiles once.
+    """Solves for each of `weights` in turn, each from the solution before.
 
     Args:
         problem: As in `minimize`.
@@ -64,16 +64,18 @@ def path(
         raise ValueError(f"`weights` has the shape {steps.shape}. Pass a sequence of one or more.")
     steps = number(steps, _tree.wide_dtype(start))
 
-    def solve(x: Tree, weight: jax.Array) -> tuple[Tree, Result]:
-        result = minimize(problem, x, prox=prox(weight), **keywords)
+    memory = PathMemory()
+
+    def solve_one(x: Tree, weight: jax.Array) -> tuple[Tree, Result]:
+        result = solve(problem, x, memory, prox=prox(weight), **keywords)
         return result.params, dataclasses.replace(result, state=None)
 
     if is_tracing((problem, start, steps)):
-        return scan(solve, start, steps)[1]
+        return scan(solve_one, start, steps)[1]
     results = []
     with new_bar(total=len(steps), unit="weight") if progress else contextlib.nullcontext() as bar:
         for weight in np.asarray(steps):
-            start, result = solve(start, jax.device_put(weight))
+            start, result = solve_one(start, jax.device_put(weight))
             start = jax.tree.map(_on_host, start)
             results.append(result)
             if bar is not None:
@@ -81,9 +83,10 @@ def path(
     return jax.tree.map(_stacked, *results)
 
 
-def _on_host(leaf: jax.Array) -> Array:
+def _on_host(leaf: Array) -> Array:
     """Where it can be: JAX would compile its check, and a stack for each length."""
-    return np.asarray(leaf) if is_readable(leaf) and leaf.is_fully_replicated else leaf
+    is_at_hand = isinstance(leaf, jax.Array) and is_readable(leaf) and leaf.is_fully_replicated
+    return np.asarray(leaf) if is_at_hand else leaf
 
 
 def _stacked(*leaves: jax.Array) -> jax.Array:

@@ -51,7 +51,8 @@ _MESSAGES = {
     Status.NOT_FINITE: (
         "The loss or its gradient was not finite; `params` is the best finite point, or the "
         "start. Check that the labels are those that the loss expects, start where it is finite, "
-        "constrain the parameters to its domain, or lower a learning rate."
+        "constrain the parameters to its domain, or lower a learning rate. Under `jit` or `vmap` "
+        "this is also the status of an argument that is out of range, such as a negative weight."
     ),
     Status.HELD_BY_DIAMETER: (
         "Held back by the method's `diameter`: the objective goes on falling outside its ball. "
@@ -59,13 +60,16 @@ _MESSAGES = {
     ),
     Status.NO_MINIMISER: (
         "The problem has no minimiser: the objective goes on falling as the parameters grow. The "
-        "classes may be separable, if only by one column, or the loss may have the wrong sign. "
-        "Add a penalty or a constraint."
+        "classes may be separable, if only by one column: add a penalty or a constraint. Or a "
+        "class may be absent from these rows, as in a fold of cross-validation, so that its free "
+        "bias falls for ever: stratify the folds, or penalise the bias. Or the loss has the wrong "
+        "sign."
     ),
     Status.PROX_DISAGREES: (
         "The `step` and the `value` of prox.from_prox are not those of one convex ψ, so `params` "
         "may solve another problem. Check that step(x, t) minimises t·value(y) + ‖y − x‖²/2, with "
-        "the same weight in both."
+        "the same weight in both. Or the function of prox.from_projection does not give the "
+        "nearest point of a convex set."
     ),
 }
 

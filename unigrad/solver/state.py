@@ -1,54 +1,41 @@
-"""The state of a solve, in format 2: what lasts, and apart from that what a release may change."""
+"""The state of a solve: what lasts from release to release, and apart from it what may change."""
 
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from unigrad._tree import Tree
-from unigrad.solver.judge.survey import Survey
-from unigrad.solver.judge.watch import Watch
-from unigrad.solver.metric.matrix import Metric
+from unigrad.solver.backends import Array, Backend
+from unigrad.solver.model.linear import Centring
 from unigrad.solver.result import History
-from unigrad.solver.sources.frame import Frame
-from unigrad.solver.sources.protocol import Point
+from unigrad.solver.termination.diagnostics import Diagnostics
+from unigrad.solver.termination.monitor import Monitor
 
 HISTORY_LENGTH = 1024
 
 
-class Measurement(NamedTuple):
-    """The metric; the passes and the least F when it was measured; and whether in full."""
-
-    metric: Metric
-    passes: jax.Array
-    value: jax.Array
-    trusted: jax.Array
-
-
 class Work(NamedTuple):
-    """All that can be made again from the best point, at the cost of a few passes.
+    """The working state, all of which can be made again from the best point in a few passes.
 
-    Its fields are no part of the format. `restore_state` puts zeros where they have changed.
+    Its fields are no part of the checkpoint format. If they have changed since a checkpoint was
+    written, `restore_state` fills them with zeros.
 
     Attributes:
-        is_kept: False once that has happened.
-        frame: The coordinates of all the points here; None for the user's.
-        survey: What the data says of the dtype's reach.
-        point: The last point that was checked and kept.
-        measured: The metric.
-        watch: What the checks have shown.
-        rounds: The rounds so far.
-        strategy: The strategy's own state.
+        is_kept: Whether this work can be gone on from. It is False for such zeros, and in a state
+            that NumPy made, whose own work is in `float64_words`.
+        centring: The coordinates of all the points here. None stands for the user's.
+        strategy: The algorithm's own state. Its type tells which algorithm is to go on.
+        float64_words: The NumPy backend's work with all its digits, which JAX could not hold.
     """
 
-    is_kept: jax.Array
-    frame: Frame | None
-    survey: Survey
-    point: Point
-    measured: Measurement
-    watch: Watch
-    rounds: jax.Array
+    is_kept: Array
+    iterations: Array
+    centring: Centring | None
+    diagnostics: Diagnostics
+    monitor: Monitor
     strategy: Tree
+    float64_words: Array | None = None
 
 
 class MethodState(NamedTuple):
@@ -97,13 +84,27 @@ class SolverState(NamedTuple):
     def with_work(self, **fields: Tree) -> "SolverState":
         return self._replace(work=self.work._replace(**fields))
 
-    def with_record(self, value: jax.Array) -> "SolverState":
+    def with_record(self, backend: Backend, value: Array) -> "SolverState":
         """Appends to the history. Entries that come faster than it can hold replace the last."""
-        ration = jnp.clip(self.passes / self.budget, 0.5, 1) * HISTORY_LENGTH
-        slot = self.recorded - (self.recorded >= ration)
-        history = jax.tree.map(
-            lambda entries, entry: entries.at[slot].set(entry.astype(entries.dtype)),
-            self.history,
-            History(self.passes, value),
-        )
+        xp = backend.xp
+        ration = xp.minimum(xp.maximum(self.passes / self.budget, 0.5), 1) * HISTORY_LENGTH
+        slot = self.recorded - (self.recorded >= ration).astype(np.int32)
+        passes, values = self.history
+        history = History(backend.put(passes, slot, self.passes), backend.put(values, slot, value))
         return self._replace(history=history, recorded=slot + 1)
+
+
+def outline_of(tree: Tree) -> object:
+    return jax.tree.structure(tree), [(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(tree)]
+
+
+def check_lasting(state: object, **fields: Tree) -> None:
+    """Refuses a `state` whose `fields` do not have the structure, shapes and dtypes of these."""
+    if not isinstance(state, SolverState) or any(
+        outline_of(getattr(state, name)) != outline_of(like) for name, like in fields.items()
+    ):
+        raise ValueError(
+            "`state` must be the `state` of a result for the same kind of problem, `prox` and "
+            "`method`, with the same shapes and dtype. To start from another result's solution, "
+            "pass its `params` instead. Open a checkpoint with unigrad.restore_state."
+        )

@@ -14,7 +14,7 @@ from unigrad.oracles.features import origin
 _RUNS, _RUN = 8, 32  # of the rows that are looked at; the first and the last are among them
 
 
-class Glimpse(NamedTuple):
+class RowSample(NamedTuple):
     """Some rows of a table: as they are stored, and as a problem gets them."""
 
     exact: np.ndarray
@@ -26,7 +26,7 @@ def opened(name: str, table: OnDisk) -> Stored:
 
 
 def opened_features(table: OnDisk, counted: np.ndarray | None) -> tuple[Stored, np.ndarray | None]:
-    """As `origin.split_dense`. A column is far from zero only if its part in a glimpse is."""
+    """As `origin.split_dense`. A column is far from zero only if its part in a row_sample is."""
     is_floating = jnp.issubdtype(table.dtype, jnp.floating)
     dtype = _dtype(table.dtype if is_floating else np.dtype(float))
     rows = _glimpse(Reader("X", table, dtype, None), counted).exact.astype(float)
@@ -37,15 +37,15 @@ def opened_features(table: OnDisk, counted: np.ndarray | None) -> tuple[Stored, 
     return Stored.of(Reader("X", table, dtype, shift)), shift.astype(dtype)
 
 
-def glimpse(table: Stored, counted: np.ndarray | None) -> Glimpse:
+def row_sample(table: Stored, counted: np.ndarray | None) -> RowSample:
     return _glimpse(table.reader.value, counted)
 
 
-def _glimpse(reader: Reader, counted: np.ndarray | None) -> Glimpse:
+def _glimpse(reader: Reader, counted: np.ndarray | None) -> RowSample:
     size = reader.table.shape[0] if counted is None else np.count_nonzero(counted)
     starts = np.linspace(0, max(size - _RUN, 0), _RUNS).astype(int)
     rows = np.unique(np.minimum(starts[:, None] + np.arange(_RUN), size - 1))
-    return Glimpse(
+    return RowSample(
         *reader.exact_and_rounded(rows if counted is None else np.flatnonzero(counted)[rows])
     )
 

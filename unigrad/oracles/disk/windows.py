@@ -32,7 +32,7 @@ def row_width(tables: list[Stored]) -> int:
 
 def in_windows(
     tables: list[Stored],
-    salt: jax.Array,
+    seed: jax.Array,
     size: int,
     count: int,
     steps: int,
@@ -41,12 +41,12 @@ def in_windows(
 ) -> Places:
     """So many `steps` of `count` places below `size`, with the `rows_at` those places at hand.
 
-    `among(salt, size)` draws such batches from anywhere below its `size`.
+    `among(seed, size)` draws such batches from anywhere below its `size`.
     """
-    window, anywhere = window_rows(tables), among(salt, size)
+    window, anywhere = window_rows(tables), among(seed, size)
     if count > window:
         return anywhere
-    comb, turn = functools.partial(_comb, salt, size, window), window // count
+    comb, turn = functools.partial(_comb, seed, size, window), window // count
     is_one_window = min(size, steps * count) <= window
 
     def windows(k: jax.Array | int) -> tuple[jax.Array, jax.Array]:
@@ -60,21 +60,21 @@ def in_windows(
         if is_one_window:
             places = anywhere(k)
         else:
-            places = comb(k // turn, among(scramble(k // turn, salt), window)(k))
+            places = comb(k // turn, among(scramble(k // turn, seed), window)(k))
         return places + at_hand(tables, rows_at(places), lambda: windows(k))
 
     return batch
 
 
 def _comb(
-    salt: jax.Array, size: int, window: int, number: jax.Array | int, slots: jax.Array
+    seed: jax.Array, size: int, window: int, number: jax.Array | int, slots: jax.Array
 ) -> jax.Array:
     """The places of some `slots` of the window with this `number`.
 
     A sweep of windows covers all places. It starts anywhere, so each place is as likely as any.
     """
     run, sweep = window // _TEETH, -(-size // window)
-    start = scramble(number // sweep, salt) % size
+    start = scramble(number // sweep, seed) % size
     teeth = (slots // run).astype(jnp.uint32)
     spaced = teeth * (size // _TEETH) + teeth * (size % _TEETH) // _TEETH
     along = (number % sweep * run + slots % run).astype(jnp.uint32)

@@ -70,6 +70,9 @@ class Dense:
     def some_columns(self, chosen: jax.Array) -> jax.Array:
         return self.array.at[:, chosen].get(mode="clip", wrap_negative_indices=False)
 
+    def to_host(self) -> np.ndarray:
+        return np.asarray(self.array).astype(np.float64, copy=False)
+
     def chunk_rows(self, outputs: int) -> int:
         rows, width = self.shape
         # A chunk is a copy, which is wasted if even the least one overfills the cache.

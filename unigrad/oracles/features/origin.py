@@ -14,7 +14,7 @@ import numpy as np
 
 from unigrad._checks import is_concrete
 from unigrad._tree import Array
-from unigrad.oracles._arrays import narrowed
+from unigrad.oracles._arrays import narrowed, on_host_if_free
 
 ScipyMatrix: TypeAlias = Any  # SciPy has no type annotations.
 FromAll = Callable[[Any], list[Any]]  # from what this process knows to what each of them knows
@@ -27,6 +27,7 @@ def split_dense(
 
     Only the `counted` rows have a say. A constant column is all shift.
     """
+    given, X = X, on_host_if_free(X)
     if isinstance(X, jax.Array):
         with jax.ensure_compile_time_eval():
             X = narrowed("X", X, floating=True)
@@ -40,7 +41,7 @@ def split_dense(
     columns, shift = X[:, suspects].astype(float, copy=False), np.zeros(X.shape[1])
     shift[suspects] = _shift_of_all(from_all(extent(columns, counted)))
     if not shift.any():
-        return rest, None
+        return given if rest.dtype == given.dtype else rest, None
     rest = rest.copy() if np.may_share_memory(rest, X) else rest
     rest[:, suspects] = columns - shift[suspects]
     return rest, shift.astype(rest.dtype)

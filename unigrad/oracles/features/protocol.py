@@ -1,6 +1,6 @@
 """What a linear model may ask of its features."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -48,6 +48,9 @@ class Features(Protocol):
 
     def some_columns(self, chosen: jax.Array) -> jax.Array:
         """X[:, chosen] as an array. The indices differ; one that is too large gives any column."""
+
+    def to_host(self) -> Any:
+        """X in memory and in float64, as a NumPy array or a SciPy matrix stored by columns."""
 
     # What things cost, for the solver's plan.
 

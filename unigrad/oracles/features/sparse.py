@@ -1,6 +1,7 @@
 """Features of which only the nonzero entries are stored."""
 
 import dataclasses
+import importlib
 from collections.abc import Callable
 from typing import Any
 
@@ -124,6 +125,16 @@ class Sparse:
 
         return self._fold(visit, jnp.zeros((self.shape[0], width), self.dtype))
 
+    def to_host(self) -> ScipyMatrix:
+        scipy_sparse = importlib.import_module("scipy.sparse")  # It is slow to import.
+        assert self.transpose is not None
+        parts = self.transpose.values, self.transpose.columns, self.transpose.owners
+        values, rows, columns = map(np.asarray, parts)
+        is_stored = values != 0
+        counts = np.bincount(columns, is_stored.sum(axis=1), self.shape[1]).astype(int)
+        entries = values[is_stored].astype(np.float64), rows[is_stored], np.r_[0, counts.cumsum()]
+        return scipy_sparse.csc_array(entries, self.shape)
+
     def chunk_rows(self, outputs: int) -> int:
         """One product is fastest, if the predictions are small beside the matrix."""
         if self.shape[0] * outputs <= max(CHUNK, self.values.size // 4):
@@ -195,8 +206,8 @@ def _in_pieces(blocks: list[ScipyMatrix], least: int, from_all: FromAll) -> list
     counts = [np.maximum(-(-length // piece), least) for length in lengths]
     most = max(from_all(max(int(count.sum()) for count in counts)))
     # Rounded up, so that matrices of about the same density share a compiled program.
-    grain = max(2 ** (most.bit_length() - 5), _PIECES_AT_ONCE)
-    shape = (most // grain + 1) * grain, piece
+    multiple = max(2 ** (most.bit_length() - 5), _PIECES_AT_ONCE)
+    shape = (most // multiple + 1) * multiple, piece
     return [_cut(block, count, shape) for block, count in zip(blocks, counts, strict=True)]
 
 

@@ -56,6 +56,9 @@ class Streamed:
     def some_columns(self, chosen: jax.Array) -> jax.Array:
         return self._stacked(lambda X: X.some_columns(chosen))
 
+    def to_host(self) -> np.ndarray:
+        return Dense(self.to_dense()).to_host()
+
     def chunk_rows(self, outputs: int) -> int:
         return slab_rows(max(self.shape[1], outputs))
 

@@ -1,1 +1,1 @@
-"""Proximal Newton steps on some of a linear model's columns."""
+"""The Newton family: proximal Newton for smooth losses, and an augmented Lagrangian for kinks."""

@@ -1,214 +1,331 @@
-"""Newton steps on some columns, for as long as one measurement of their curvature is good."""
+"""The steps of one Newton iteration: choose a working set, form the Hessian there, and descend.
 
-import dataclasses
+Each step solves the subproblem, inexactly while the Hessian still changes (Dembo, Eisenstat and
+Steihaug, Inexact Newton methods, 1982), and is followed by a line search. A matrix and its factor
+cost more than a step, so they serve for as long as the steps contract, as in the chord method.
+"""
+
+import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
-from unigrad._jax.control import when
-from unigrad._jax.kernels import product, quick_sum
-from unigrad._jax.loops import while_loop
-from unigrad._tree import Carry, Scalar
-from unigrad.solver.newton.columns import Columns, row_mean
-from unigrad.solver.newton.curvature import Curvature, change_of_bends
-from unigrad.solver.newton.linear_systems import Factor
-from unigrad.solver.newton.losses import Local, RowLosses
-from unigrad.solver.newton.penalty import Penalty, Separable
-from unigrad.solver.newton.quadratic import Minimiser, Quadratic, Search
+from unigrad._tree import Tree
+from unigrad.solver.backends import Array, Backend, or_one
+from unigrad.solver.linear_algebra import blank_cholesky
+from unigrad.solver.model.penalty import Penalty, Separable
+from unigrad.solver.newton.expansion import Controls, Expansion, Hessian
+from unigrad.solver.newton.line_search import line_search
+from unigrad.solver.newton.subproblem import Solution, Subproblem
+from unigrad.solver.newton.working_set import Sizes, scores_of
 
-_FREE_PRODUCTS, _FREE_PRODUCTS_A_COLUMN = 2000, 5  # for one step, where products take no pass
-_STALE = 0.2  # the change of the rows' curvature, over its mean, from which it is measured again
-_CONTRACTION = 1 / 4  # of the decrement, below which the steps go on
-_FADED = 8  # the factor by which a row may have lost curvature, for a step to be a guide
-_CLEAR = 30  # jitters, from which a pivot is curvature
-_CLOSE_ACCURACY = 0.01
-_GOOD_SHARE = 1 / 2  # of the fall that was promised, for a step to be taken whole
-_SHORTENING, _MOST_TRIALS = 0.5, 60
+# A subproblem's residual is to shrink by the first factor. If products take passes, the factor
+# follows the change of the Hessian, up to the second.
+MIN_FORCING, MAX_FORCING = 0.01, 0.3
+EXACT_FROM = 0.05  # Once the Hessian changes by less than this, subproblems are solved exactly.
+STALE_FROM = 0.2  # Once it has changed by more than this, a matrix is not used again.
+CONTRACTION = 1 / 4  # Nor is it once a step's decrement is over this share of the one before.
+# A subproblem with a matrix may take so many products, and so many more for each column.
+MAX_PRODUCTS, PRODUCTS_PER_COLUMN = 2000, 5
+# An iteration may take this share of the passes so far, so that a small budget is not left unspent.
+# The limits on that are for steps with a matrix, and for steps whose products take passes.
+PASS_SHARE, MIN_PASSES, MAX_STEP_PASSES, MAX_PRODUCT_PASSES = 1 / 2, 3, 6, 100
+MIN_DAMPING = 1e-12
+MISFIT = 2  # A sample is doubled once the real curvature along a step is so many times its own.
+INVERSE_ITERATIONS = 2  # Each squares the ratio by which the flattest direction stands out.
+RANDOM_SHARE = 0.1  # They start from the last step, with so much of a random direction added.
+SINGULAR_JITTERS = 10  # A matrix is singular if its least eigenvalue is under so many jitters.
+REFINEMENT = 1000  # The jitter falls by this factor once it is seen to hide a direction.
 
 
-class Orders(NamedTuple):
-    """What is asked of a descent.
+class Request(NamedTuple):
+    """What is asked of the steps.
 
     Attributes:
-        accuracy: That of its first step.
-        closely: Whether that step is to be solved to the end.
-        enough: The decrement to stop at.
-        slight: The squared slope, in units of the diagonal, that no step need go below.
-        passes: The most that it may spend.
-        steepness: As in `Search`.
+        decrement: They may stop once their predicted decrease is below this.
+        residual: No subproblem without a matrix need bring its squared residual below this.
+        passes: The most that they may spend.
+        seed: A PRNG key, and a stream of it.
     """
 
-    accuracy: Scalar
-    closely: jax.Array
-    enough: jax.Array
-    slight: Scalar
-    passes: jax.Array
-    steepness: jax.Array
+    decrement: Array
+    residual: Array
+    passes: Array
+    seed: tuple[Array, Array]
+
+
+class Steps(NamedTuple):
+    """The outcome of the steps so far.
+
+    Attributes:
+        offset: The image of their sum, as in `Expansion`.
+        length: The share of the last step that was taken.
+        decrement: The decrease λ²/2 that it predicted, had the Hessian not been damped or stale.
+        is_solved: Whether its subproblem was solved exactly.
+        misfit: The real curvature along it, over that of the matrix.
+    """
+
+    x: Array
+    offset: Array
+    passes: Array
+    lipschitz: Array
+    length: Array
+    decrement: Array
+    is_solved: Array
+    misfit: Array
+
+    @classmethod
+    def none(cls, f: Expansion, x: Array, lipschitz: Array) -> "Steps":
+        zero, inf = f.backend.scalar(0), f.backend.scalar(np.inf)
+        return cls(x, f.no_offset(), zero, lipschitz, zero, inf, np.False_, zero)
 
 
 class Descent(NamedTuple):
-    """Its outcome.
+    """The outcome of an iteration's steps. Its arrays cover all the columns.
 
     Attributes:
-        x: The packed parameters of these columns.
-        moves: The change of the predictions.
-        passes: Those spent.
-        steepness: As in `Search`.
-        length: The share of the last step that was taken.
-        decrement: The fall that this step promised, had the curvature been no more than the rows'.
-        is_solved: Whether the step was solved to the end.
-        misfit: The rows' curvature along it, over what was assumed.
-        is_blind: Whether the matrix has a direction whose curvature is lost in its rounding.
-        leftover: If so, the slope that padding has held back, in units of the diagonal.
+        inside: Which columns were in the working set.
+        is_complete: Whether it held all that were in use or violated the KKT conditions.
+        has_overflowed: Whether XLA's largest working set was too small.
+        diagonal: The Hessian's; a guess for the columns outside.
+        flattest: The active direction of least curvature, or zero if no factor shows it. It has a
+            length of 1 in the norm of the diagonal.
+        is_singular: Whether the matrix's curvature along it is little more than its jitter.
     """
 
-    x: jax.Array
-    moves: jax.Array
-    passes: jax.Array
-    steepness: jax.Array
-    length: jax.Array
-    decrement: jax.Array
-    is_solved: jax.Array
-    misfit: jax.Array
-    is_blind: jax.Array
-    leftover: jax.Array
+    steps: Steps
+    inside: Array
+    is_complete: Array
+    has_overflowed: Array
+    has_matrix: Array
+    diagonal: Array
+    flattest: Array
+    is_singular: Array
 
     @classmethod
-    def before(cls, x: jax.Array, moves: jax.Array, steepness: jax.Array) -> "Descent":
-        nil, no = jnp.zeros((), x.dtype), jnp.array(False)
-        return cls(x, moves, nil, steepness, nil, nil + jnp.inf, no, nil, no, jnp.zeros_like(x))
+    def none(cls, f: Expansion, x: Array, controls: Controls, diagonal: Array) -> "Descent":
+        steps, xp, no = Steps.none(f, x, controls.lipschitz), f.backend.xp, np.False_
+        return cls(steps, xp.zeros(len(x), bool), no, no, ~no, diagonal, xp.zeros_like(x), no)
 
 
-@dataclasses.dataclass(frozen=True)
-class Newton:
-    """f and ψ on some columns. `is_coupled` if the outputs do not share one curvature a row."""
+def max_passes(backend: Backend, passes: Array, *, products_take_passes: bool) -> Array:
+    """The most that an iteration's steps may spend, after so many `passes`."""
+    most = MAX_PRODUCT_PASSES if products_take_passes else MAX_STEP_PASSES
+    xp = backend.xp
+    return xp.minimum(xp.maximum(xp.floor(PASS_SHARE * passes), MIN_PASSES), most)
 
-    columns: Columns
-    losses: RowLosses
-    psi: Penalty
-    curvature: Curvature
-    is_coupled: bool
 
-    @property
-    def _takes_passes(self) -> bool:
-        """Whether a product with the Hessian goes through the rows."""
-        return self.curvature.matrix is None or self.is_coupled
+def descend(
+    f: Expansion,
+    psi: Penalty,
+    x: Array,
+    g: Array,
+    sizes: Sizes,
+    controls: Controls,
+    request: Request,
+) -> Descent:
+    """Takes one iteration's steps from x, where the gradient of f is g."""
+    backend, xp = f.backend, f.backend.xp
 
-    def descend(self, x: jax.Array, g: jax.Array, local: Local, orders: Orders) -> Descent:
-        matrix, nil, no = self.curvature.matrix, jnp.zeros((), x.dtype), jnp.array(False)
-        factor = (
-            None
-            if matrix is None
-            else Factor.blank(
-                matrix, may_shrink=isinstance(self.psi, Separable) and not self.psi.is_smooth
-            )
+    def on_working_set(block: Expansion, has_matrix: bool, is_complete: Array) -> Descent:
+        columns, own_psi, hessian = block.columns, psi, block.hessian(has_matrix)
+
+        def own(rows: Array) -> Array:
+            return rows if columns is None else backend.take(rows, columns)
+
+        def among_all(rows: Array, others: Array) -> Array:
+            return rows if columns is None else backend.put(others, columns, rows)
+
+        if columns is not None:
+            assert isinstance(psi, Separable)
+            own_psi = psi.restricted(columns)
+        # An incomplete working set will change, so one step on it is enough.
+        wanted = request._replace(decrement=xp.where(is_complete, request.decrement, np.inf))
+        exactly = is_complete & (controls.curvature_change <= EXACT_FROM) & has_matrix
+        steps, solution = _take_steps(
+            block, own_psi, hessian, own(x), own(g), controls, wanted, exactly
         )
-        search = Search(x, x, orders.steepness, nil, factor, no)
-        start = Descent.before(x, jnp.zeros_like(local.slopes), orders.steepness)
-        if self._takes_passes:
-            return self._step(start, search, g, local, orders)[0]
-
-        def step(carry: Carry) -> Carry:
-            before, search, g, local, orders, _ = carry
-            after, search = self._step(before, search, g, local, orders)
-            is_done = (after.decrement <= orders.enough) & after.is_solved
-            goes_on = (after.decrement < _CONTRACTION * before.decrement) & (after.length == 1)
-            has_faded = row_mean(model, (local_bends > _FADED * local.bends).astype(x.dtype)) > 0
-            after = after._replace(is_solved=after.is_solved & ~has_faded)
-            goes_on &= ~is_done & (orders.enough < jnp.inf) & (after.passes + 1 <= orders.passes)
-            local = when(goes_on, lambda: self.losses.at(after.moves), local)
-            after = after._replace(passes=after.passes + goes_on)
-            goes_on &= change_of_bends(model, local_bends, local.bends) <= _STALE
-            g = when(goes_on, lambda: self.columns.pull(local.slopes), g)
-            return after, search, g, local, orders._replace(closely=jnp.array(True)), goes_on
-
-        model, local_bends = self.columns.model, local.bends
-        first: Carry = start, search, g, local, orders, True
-        return while_loop(lambda carry: carry[5], step, first)[0]
-
-    def _quadratic(self, g: jax.Array, moves: jax.Array, local: Local) -> Quadratic:
-        bends, padding, diagonal, matrix, _ = self.curvature
-        if matrix is not None and not self.is_coupled:
-            return Quadratic(g, lambda v: product(matrix, v), diagonal, matrix)
-        hessian = self.losses.hessian(moves) if self.is_coupled else None
-
-        def times(v: jax.Array) -> jax.Array:
-            step = self.columns.times(v)
-            image = bends[:, None] * step
-            if hessian is not None:
-                image = hessian(step) + (bends - local.bends)[:, None] * step
-            return self.columns.pull(image) + padding * v
-
-        return Quadratic(g, times, diagonal, matrix)
-
-    def _step(
-        self, last: Descent, search: Search, g: jax.Array, local: Local, orders: Orders
-    ) -> tuple[Descent, Search]:
-        (bends, padding, diagonal, _, jitter), x, model = self.curvature, last.x, self.columns.model
-        minimiser = Minimiser(self._quadratic(g, last.moves, local), self.psi, x)
-        if self._takes_passes:
-            limit = jnp.floor(orders.passes / self.columns.share)
-        else:
-            limit = jnp.asarray(_FREE_PRODUCTS + _FREE_PRODUCTS_A_COLUMN * len(x), x.dtype)
-        accuracy = jnp.where(orders.closely, _CLOSE_ACCURACY, orders.accuracy)
-        search = minimiser.run(search, accuracy, orders.slight, orders.closely, limit)
-        way, promised = search.way, jnp.maximum(-minimiser.value(search), 0)
-
-        step, assumed = self.columns.times(way), quick_sum(way * search.bent)
-        promised = jnp.maximum(promised, assumed / 2)  # which holds at the minimum, and has digits
-        length = self._length(x, way, last.moves, step, local, promised)
-        # Rows may have lost curvature since it was measured, and padding is none at all.
-        faded = row_mean(model, local.bends[:, None] * step**2)
-        overstated = jnp.where(
-            self.is_coupled, 1, row_mean(model, bends[:, None] * step**2) / faded
+        flattest, is_singular = _flattest_direction(
+            own_psi, steps.x, hessian, solution, request.seed
         )
-        is_blind = jnp.array(False)
-        if search.factor is not None:
-            is_blind = search.factor.least_pivot < _CLEAR * jitter
-        after = Descent(
-            x=jnp.where(length > 0, self.psi.arrive(x, length * way), x),
-            moves=last.moves + jnp.where(length > 0, length * step, 0),
-            passes=last.passes + self._takes_passes * self.columns.share * search.products,
-            steepness=search.steepness,
+        return Descent(
+            steps=steps._replace(x=among_all(steps.x, x), passes=steps.passes + hessian.passes),
+            inside=among_all(xp.ones(len(steps.x), bool), xp.zeros(len(x), bool)),
+            is_complete=is_complete,
+            has_overflowed=np.False_,
+            has_matrix=np.bool_(has_matrix),
+            diagonal=among_all(hessian.diagonal[:, 0], f.guessed_diagonal),
+            flattest=among_all(flattest, xp.zeros_like(x)),
+            is_singular=is_singular,
+        )
+
+    scores = scores_of(psi, x, g, f.column_scales)
+    descent, has_overflowed = sizes.apply(f, scores, controls.overflows, on_working_set)
+    return descent._replace(has_overflowed=has_overflowed)
+
+
+class _Chord(NamedTuple):
+    """Steps with one matrix. `local` and `gradient` are those at `steps.x`."""
+
+    steps: Steps
+    solution: Solution
+    local: Tree
+    gradient: Array
+    exactly: Array
+    goes_on: Array
+
+
+def _take_steps(
+    f: Expansion,
+    psi: Penalty,
+    hessian: Hessian,
+    x: Array,
+    g: Array,
+    controls: Controls,
+    request: Request,
+    exactly: Array,
+) -> tuple[Steps, Solution]:
+    """Solves the subproblem and searches along its step, for as long as the matrix serves."""
+    backend, xp, matrix = f.backend, f.backend.xp, hessian.matrix
+    products_take_passes, factor = matrix is None or f.is_coupled, None
+    if matrix is not None and isinstance(psi, Separable):
+        factor = blank_cholesky(backend, len(x), may_shrink=not psi.is_smooth)
+    if products_take_passes:
+        times, limit = f.hessian_operator(hessian), xp.floor(request.passes / f.product_passes)
+        forcing = xp.minimum(xp.maximum(controls.curvature_change, MIN_FORCING), MAX_FORCING)
+    else:
+        times, forcing = functools.partial(backend.matmul, matrix), backend.scalar(MIN_FORCING)
+        limit = backend.scalar(MAX_PRODUCTS + PRODUCTS_PER_COLUMN * len(x))
+    tolerance = request.residual if matrix is None else 0
+
+    def take_step(last: _Chord) -> _Chord:
+        before, local = last.steps, last.local
+        subproblem = Subproblem(psi, before.x, last.gradient, times, hessian, f.is_coupled)
+        accuracy = xp.where(last.exactly, MIN_FORCING, forcing)
+        solution = subproblem.solve(last.solution, accuracy, tolerance, last.exactly, limit)
+        step, image = solution.step, f.image(solution.step)
+        assumed = backend.sum(step * solution.product)
+        # The second bound holds at the subproblem's minimum, and has no cancellation.
+        predicted = xp.maximum(-subproblem.value(step, solution.product), assumed / 2)
+
+        def change(length: Array) -> tuple[Array, Array]:
+            of_f, noise = f.change(local, before.offset, length * image)
+            return of_f + psi.change(before.x, length * step), noise
+
+        length = line_search(backend, change, xp.maximum(predicted, 0))
+        damped, real = f.curvatures_along(hessian, local, step, image)
+        is_known = (assumed != 0) & (damped != 0) & (not f.is_coupled)
+        steps = Steps(
+            x=xp.where(length > 0, psi.add_step(before.x, length * step), before.x),
+            offset=before.offset + xp.where(length > 0, length * image, 0),
+            passes=before.passes + products_take_passes * f.product_passes * solution.products,
+            lipschitz=solution.lipschitz,
             length=length,
-            decrement=promised * jnp.where(overstated > 1, overstated, 1),
-            is_solved=search.is_solved & (orders.closely | (search.factor is None)),
-            misfit=jnp.where(self.is_coupled | (assumed == 0), 1, faded / assumed),
-            is_blind=is_blind,
-            leftover=jnp.where(is_blind, padding * way / jnp.sqrt(diagonal), 0),
+            decrement=xp.maximum(predicted, 0)
+            * xp.where(is_known & (damped > real), damped / real, 1),
+            is_solved=solution.is_solved & (last.exactly | (matrix is None)),
+            misfit=xp.where(is_known, real / assumed, 1),
         )
-        return after, search
+        return last._replace(steps=steps, solution=solution)
 
-    def _length(
-        self,
-        x: jax.Array,
-        way: jax.Array,
-        moves: jax.Array,
-        step: jax.Array,
-        local: Local,
-        promised: jax.Array,
-    ) -> jax.Array:
-        """The whole step if it keeps most of its promise; or else the best of ever shorter ones."""
+    def step_and_prepare(last: _Chord) -> _Chord:
+        steps, solution = take_step(last)[:2]
+        is_done = (steps.decrement <= request.decrement) & steps.is_solved
+        goes_on = (steps.decrement < CONTRACTION * last.steps.decrement) & (steps.length == 1)
+        goes_on = goes_on & ~is_done & (request.decrement < np.inf)
+        goes_on = goes_on & (steps.passes + 1 <= request.passes)
+        local = backend.when(goes_on, lambda: f.derivatives(steps.offset), last.local)
+        steps = steps._replace(passes=steps.passes + goes_on)
+        goes_on = goes_on & (f.staleness(local) <= STALE_FROM)
+        gradient = backend.when(goes_on, lambda: f.gradient(local), last.gradient)
+        return _Chord(steps, solution, local, gradient, np.True_, goes_on)
 
-        def trial(carry: Carry) -> Carry:
-            length, best, lowest, count, _ = carry
-            rise, noise = self.losses.rise(local, moves, length * step)
-            rise += self.psi.change(x, length * way)
-            is_good = (count == 0) & (rise <= noise - _GOOD_SHARE * promised)
-            gains = (rise < lowest) | is_good
-            goes_on = ~is_good & (gains | (best == 0))
-            # Where F has risen, its least is about this near if it is a quadratic.
-            share = jnp.where(rise > 0, length * promised / (rise + 2 * length * promised), 1)
-            following = length * jnp.clip(jnp.nan_to_num(2 * share), _SHORTENING**4, _SHORTENING)
-            return (
-                following,
-                jnp.where(gains, length, best),
-                jnp.fmin(rise, lowest),
-                count + 1,
-                goes_on,
-            )
+    blank = Solution(x, x, controls.lipschitz, backend.scalar(0), factor, np.False_)
+    first = _Chord(Steps.none(f, x, controls.lipschitz), blank, f.local, g, exactly, np.True_)
+    if products_take_passes:
+        last = take_step(first)
+    else:
+        last = backend.while_loop(lambda last: last.goes_on, step_and_prepare, first)
+    return jax.tree.map(lambda a, b: xp.asarray(a, b.dtype), last.steps, first.steps), last.solution
 
-        nil = jnp.zeros_like(promised)
-        start: Carry = nil + 1, nil, nil, 0, jnp.isfinite(promised)
-        return while_loop(lambda c: c[4] & (c[3] < _MOST_TRIALS), trial, start)[1]
+
+def _flattest_direction(
+    psi: Penalty, x: Array, hessian: Hessian, solution: Solution, seed: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """The active direction of least curvature, and whether the matrix is singular along it.
+
+    It is found by inverse iteration with the subproblem's last Cholesky factor.
+    """
+    backend, xp, factor = psi.backend, psi.backend.xp, solution.factor
+    if factor is None or not isinstance(psi, Separable):
+        return xp.zeros_like(x), np.False_
+    mask, diagonal = psi.is_active(x, xp.zeros_like(x)), hessian.diagonal + psi.ridge
+
+    def iterate(last: _InverseIteration) -> _InverseIteration:
+        v = xp.where(mask, factor.solve(diagonal * last.v), 0)
+        growth = xp.sqrt(backend.sum(diagonal * v * v))
+        return _InverseIteration(v / or_one(growth), growth, last.count + 1)
+
+    # The last step leans to the flat directions along which F still falls.
+    step = solution.step / or_one(xp.sqrt(backend.sum(diagonal * solution.step**2)))
+    random = (backend.uniform(x.size, *seed).reshape(x.shape) - 0.5) / xp.sqrt(diagonal)
+    first = _InverseIteration(step + RANDOM_SHARE * random / x.size**0.5, backend.scalar(0), 0)
+    count = INVERSE_ITERATIONS * xp.any(factor.scale > 0)  # FISTA may have needed no factor.
+    last = backend.while_loop(lambda last: last.count < count, iterate, first)
+    return (count > 0) * last.v, SINGULAR_JITTERS * hessian.jitter * last.growth > 1
+
+
+class _InverseIteration(NamedTuple):
+    v: Array
+    growth: Array
+    count: Array
+
+
+def first_controls(
+    backend: Backend, psi: Penalty, damping: float, change: float, precision: float
+) -> Controls:
+    """The controls of the first iteration, which expects this `change` of curvature.
+
+    A ψ that is not separable has no factor to show what the jitter hides, so it gets the least.
+    """
+    precision = precision if isinstance(psi, Separable) else backend.eps
+    first = Controls(
+        damping=damping,
+        precision=precision,
+        lipschitz=1,
+        curvature_change=change,
+        oversampling=1,
+        product_passes=0,
+        overflows=0,
+    )
+    return jax.tree.map(backend.scalar, first)
+
+
+def next_controls(
+    backend: Backend,
+    old: Controls,
+    descent: Descent,
+    *,
+    damping_factor: float,
+    curvature_change: Array,
+    hides_a_direction: Array,
+) -> Controls:
+    """The controls of the iteration after this `descent`.
+
+    The damping is divided by `damping_factor` after a full step. It is multiplied by it after a
+    step that the line search has shortened by that factor or more.
+    """
+    xp, steps = backend.xp, descent.steps
+    is_full, is_short = steps.length == 1, steps.length <= 1 / damping_factor
+    factor = xp.where(is_full, 1 / damping_factor, xp.where(is_short, damping_factor, 1))
+    finer = xp.maximum(old.precision / REFINEMENT, backend.eps)
+    return Controls(
+        damping=xp.minimum(xp.maximum(old.damping * factor, MIN_DAMPING), 1),
+        precision=xp.where(hides_a_direction, finer, old.precision),
+        lipschitz=steps.lipschitz,
+        curvature_change=curvature_change,
+        oversampling=old.oversampling * xp.where(steps.misfit > MISFIT, 2, 1),
+        product_passes=old.product_passes + xp.where(descent.has_matrix, 0, steps.passes),
+        overflows=xp.where(descent.has_overflowed, old.overflows + is_full, 0),
+    )

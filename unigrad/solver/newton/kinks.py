@@ -1,171 +1,188 @@
-"""A loss that is made of straight lines, and its smooth stand-in in the method of multipliers."""
+"""A piecewise linear loss: finding its kinks, and its Moreau envelope."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from unigrad._jax.loops import while_loop
-from unigrad._tree import Carry, Tree, nonzero
-from unigrad.oracles._linear_rows import LinearRows
-from unigrad.solver.newton.columns import row_mean
-from unigrad.solver.newton.losses import Local, Smooth
+from unigrad.solver.backends import Array, Backend, or_one
+from unigrad.solver.model.design import Design
+from unigrad.solver.model.linear import Linear
+from unigrad.solver.model.loss_kind import MAX_KINKS
+from unigrad.solver.model.row_loss import Derivatives
 
-MOST_KINKS = 2
-PASSES = 3  # to find them: the slopes at both ends, and in the middle
-_WIDENING = 4
-_ROUNDINGS = 16  # within which a loss lies on a line
-_CUT, _MOST_CUTS = 5, 200  # times the mean; a fifth of the rows may then be outliers
-_OUTLYING = 30  # times such a mean
+PASSES = 3  # Finding them takes the derivatives at both ends and in the middle.
+WIDENING = 4  # A bracket grows by this factor until it holds all of a row's kinks.
+LINE_ULPS = 16  # A loss lies on a line if it is within so many roundings of it.
+# The mean excess is taken again and again with each row cut off at so many times the last mean. So
+# a fifth of the rows may be outliers.
+WINSOR_LIMIT, MAX_WINSOR_STEPS = 5, 200
+OUTLIER_FACTOR = 30  # A row is an outlier beyond so many times that mean.
 
 
 class Kinks(NamedTuple):
-    """A row's loss is `height` + `slope`·(z − first place) + Σ `jumps`·max(z − `places`, 0).
+    """A row's loss is `value` + `slope`·(z − first place) + Σ `jumps`·max(z − `places`, 0).
 
-    Each field has a row for each row of X, and a column for each kink or a single one.
+    Each field has a row for each row of X, and a column for each kink or a single one. A kink's
+    multiplier lies between 0 and its jump, and is the part of the jump that the row's slope has
+    made.
     """
 
-    height: jax.Array
-    slope: jax.Array
-    places: jax.Array
-    jumps: jax.Array
+    value: Array
+    slope: Array
+    places: Array
+    jumps: Array
 
     @classmethod
-    def none(cls, z: jax.Array) -> "Kinks":
-        zeros = jnp.zeros_like(z, shape=(len(z), MOST_KINKS))
+    def none(cls, backend: Backend, rows: int) -> "Kinks":
+        zeros = backend.xp.zeros((rows, MAX_KINKS), backend.dtype)
         return cls(zeros[:, :1], zeros[:, :1], zeros, zeros)
 
-    def losses(self, z: jax.Array) -> jax.Array:
+    def losses(self, z: Array) -> Array:
         beyond = z - self.places
-        return self.height + self.slope * beyond[:, :1] + _sum(self.jumps * jnp.maximum(beyond, 0))
+        return self.value + self.slope * beyond[:, :1] + _over_kinks(self.jumps * beyond.clip(0))
 
-    def slopes(self, multipliers: jax.Array) -> jax.Array:
-        """A multiplier is the part of its jump that has been made."""
-        return self.slope + _sum(multipliers)
+    def slopes(self, multipliers: Array) -> Array:
+        return self.slope + _over_kinks(multipliers)
 
-    def slack(self, z: jax.Array, multipliers: jax.Array) -> jax.Array:
+    def slack(self, z: Array, multipliers: Array) -> Array:
         """How far the loss at z lies above the line that these multipliers stand for."""
         beyond = z - self.places
-        return _sum(beyond * (jnp.where(beyond > 0, self.jumps, 0) - multipliers))
+        return _over_kinks(beyond * ((beyond > 0) * self.jumps - multipliers))
 
-    def excess(self, z: jax.Array) -> jax.Array:
+    def level_multipliers(self) -> Array:
+        """The multipliers of the line whose slope is zero, or nearest to zero."""
+        return (-self.slope - (self.jumps.cumsum(axis=1) - self.jumps)).clip(0, self.jumps)
+
+    def excess(self, z: Array) -> Array:
         """How far the loss at z lies above its least."""
-        return self.slack(z, self.level())
-
-    def level(self) -> jax.Array:
-        """The multipliers of a level line, or of the one nearest to that."""
-        return jnp.clip(-self.slope - (jnp.cumsum(self.jumps, axis=1) - self.jumps), 0, self.jumps)
+        return self.slack(z, self.level_multipliers())
 
 
-def _sum(entries: jax.Array) -> jax.Array:
+def _over_kinks(entries: Array) -> Array:
+    """Written out, this sum takes no kernel of its own."""
     return sum((entries[:, k : k + 1] for k in range(1, entries.shape[1])), entries[:, :1])
 
 
-def find_kinks(model: LinearRows, x: Tree, z: jax.Array) -> Kinks:
-    """Where the outer lines meet, the loss has its one kink, or shows the line between its two.
+class _Bracket(NamedTuple):
+    half_width: Array
+    goes_on: Array
 
-    The search starts from the predictions z.
+
+def find_kinks(f: Linear, z: Array) -> Kinks:
+    """Each row's kinks, by a search that starts from the predictions z.
+
+    The loss's two outer lines meet at its kink if it has one. If it has two, the loss lies above
+    that meeting point, on the line that joins them.
     """
-    loss = Smooth(model, model.new_table(x))
-    eps, far = jnp.finfo(z.dtype).eps, jnp.full_like(z, jnp.finfo(z.dtype).max ** 0.5)
+    design, backend, xp = f.design, f.design.backend, f.design.backend.xp
+    rounding, far = LINE_ULPS * backend.eps, xp.full_like(z, np.finfo(backend.dtype).max ** 0.5)
 
-    def values(z: jax.Array) -> jax.Array:
-        return loss.values(z)[:, None]
+    def values(z: Array) -> Array:
+        return f.loss.values(z)[:, None]
 
-    left, right = loss.slopes(-far), loss.slopes(far)
-    steepest = jnp.maximum(jnp.abs(left), jnp.abs(right))
-    span = jnp.abs(z) + jnp.abs(values(z)) / nonzero(steepest)
-    span += nonzero(row_mean(model, span)) * (span == 0)
+    left, right = f.loss.first_derivatives(-far), f.loss.first_derivatives(far)
+    steepest = xp.maximum(abs(left), abs(right))
+    half_width = abs(z) + abs(values(z)) / or_one(steepest)
+    half_width = half_width + or_one(design.mean(half_width)) * (half_width == 0)
 
-    def widen(carry: Carry) -> Carry:
-        span, _ = carry
-        wider, is_outside = _WIDENING * span, True
+    def widen(last: _Bracket) -> _Bracket:
+        wider, holds_all = WIDENING * last.half_width, np.True_
         for side, slope in ((-1, left), (1, right)):
-            near, beyond = values(z + side * span), values(z + side * wider)
-            noise = _ROUNDINGS * eps * (steepest * wider + jnp.abs(beyond))
-            is_outside &= ~(jnp.abs(beyond - near - side * slope * (wider - span)) > noise)
-        return jnp.where(is_outside, span, wider), row_mean(model, 1.0 - is_outside) > 0
+            near, beyond = values(z + side * last.half_width), values(z + side * wider)
+            miss = abs(beyond - near - side * slope * (wider - last.half_width))
+            holds_all = holds_all & ~(miss > rounding * (steepest * wider + abs(beyond)))
+        goes_on = design.mean((~holds_all).astype(z.dtype)) > 0
+        return _Bracket(xp.where(holds_all, last.half_width, wider), goes_on)
 
-    span = while_loop(lambda carry: carry[1], widen, (span, True))[0]
+    first_bracket = _Bracket(half_width, np.True_)
+    half_width = backend.while_loop(lambda last: last.goes_on, widen, first_bracket).half_width
 
-    def meeting(low: jax.Array, high: jax.Array, slopes: Carry) -> jax.Array:
+    def intersection(low: Array, high: Array, at_low: Array, at_high: Array) -> Array:
         """Of the lines with these slopes through the loss at `low` and at `high`."""
-        above = values(low) - values(high) + slopes[1] * (high - low)
-        return low + jnp.clip(above / nonzero(slopes[1] - slopes[0]), 0, high - low)
+        above = values(low) - values(high) + at_high * (high - low)
+        return low + xp.clip(above / or_one(at_high - at_low), 0, high - low)
 
-    def place(low: jax.Array, high: jax.Array, *slopes: jax.Array) -> jax.Array:
-        rough, blur = meeting(low, high, slopes), _ROUNDINGS * eps * span
-        return meeting(rough - blur, rough + blur, slopes)  # from nearby, for the last digits
+    def place(low: Array, high: Array, *slopes: Array) -> Array:
+        # It is found again from nearby, for the last digits.
+        rough, error = intersection(low, high, *slopes), rounding * half_width
+        return intersection(rough - error, rough + error, *slopes)
 
-    low, high = z - span, z + span
-    centre = meeting(low, high, (left, right))
+    low, high = z - half_width, z + half_width
+    centre = intersection(low, high, left, right)
     depth = values(centre) - values(low) - left * (centre - low)
-    has_two = depth > _ROUNDINGS * eps * (steepest * span + jnp.abs(values(low)))
-    middle = jnp.where(has_two, loss.slopes(centre), right)
-    first = place(low, jnp.where(has_two, centre, high), left, middle)
-    second = jnp.where(has_two, place(centre, high, middle, right), first)
-    jumps = jnp.maximum(jnp.hstack([middle - left, right - middle]), 0)
-    kinks = Kinks(values(first), left, jnp.hstack([first, second]), jumps)
-    counts = jnp.reshape(jnp.asarray(model.factors) > 0, (-1, 1))
-    return jax.tree.map(lambda part: jnp.where(counts, part, 0), kinks)
+    has_two = depth > rounding * (steepest * half_width + abs(values(low)))
+    middle = xp.where(has_two, f.loss.first_derivatives(centre), right)
+    first = place(low, xp.where(has_two, centre, high), left, middle)
+    second = xp.where(has_two, place(centre, high, middle, right), first)
+    jumps = xp.maximum(xp.hstack([middle - left, right - middle]), 0)
+    counts = design.weighted(xp.ones_like(z)) > 0
+    parts = values(first), left, xp.hstack([first, second]), jumps
+    return Kinks(*(xp.where(counts, part, 0) for part in parts))
 
 
-def outlying_excess(model: LinearRows, excess: jax.Array) -> jax.Array:
-    """That beyond which a row is an outlier. How far out it lies has no bearing on the solution."""
-    share = nonzero(row_mean(model, (excess > 0).astype(excess.dtype)))
+class _Winsorised(NamedTuple):
+    mean: Array
+    last_mean: Array
+    count: Array
 
-    def cut(carry: Carry) -> Carry:
-        mean, _, count = carry
-        return row_mean(model, jnp.minimum(excess, _CUT * mean)) / share, mean, count + 1
 
-    def goes_on(carry: Carry) -> jax.Array:
-        return (carry[0] < (1 - 1 / _OUTLYING) * carry[1]) & (carry[2] < _MOST_CUTS)
+def outlier_threshold(design: Design, excess: Array) -> Array:
+    """The excess loss beyond which a row is an outlier, whose distance does not matter."""
+    backend = design.backend
+    share = or_one(design.mean((excess > 0).astype(excess.dtype)))
 
-    most = jnp.array(jnp.inf, excess.dtype)
-    return _OUTLYING * while_loop(goes_on, cut, cut((most, most, 0)))[0]
+    def cut(last: _Winsorised) -> _Winsorised:
+        mean = design.mean(backend.xp.minimum(excess, WINSOR_LIMIT * last.mean)) / share
+        return _Winsorised(mean, last.mean, last.count + 1)
+
+    def goes_on(last: _Winsorised) -> Array:
+        is_falling = last.mean < (1 - 1 / OUTLIER_FACTOR) * last.last_mean
+        return is_falling & (last.count < MAX_WINSOR_STEPS)
+
+    inf = backend.scalar(np.inf)
+    return OUTLIER_FACTOR * backend.while_loop(goes_on, cut, cut(_Winsorised(inf, inf, 0))).mean
 
 
 class Envelope:
-    """The `RowLosses` with each kink rounded off, over a stretch of `softness` times its jump.
+    """The `MovedLoss` with each kink rounded off, over a length of `smoothing` times its jump.
 
-    That is Moreau's envelope, shifted so that at the kink its slope is the kink's multiplier.
+    That is the Moreau envelope, shifted so that its slope at the kink is the kink's multiplier.
     """
 
+    is_kinked = True
+
     def __init__(
-        self,
-        model: LinearRows,
-        kinks: Kinks,
-        predictions: jax.Array,
-        multipliers: jax.Array,
-        softness: jax.Array,
+        self, design: Design, kinks: Kinks, predictions: Array, multipliers: Array, smoothing: Array
     ) -> None:
-        self._model, self._kinks, self._softness = model, kinks, softness
-        self._z = predictions
-        # Moves are added to this, and not to the predictions, so that the slopes keep their digits.
-        self._wish = multipliers + (self._z - kinks.places) / softness
+        self._design, self._kinks, self._z, self._smoothing = design, kinks, predictions, smoothing
+        # Offsets are added to this, and not to the predictions, so that the slopes keep their
+        # digits.
+        self._unclipped = multipliers + (predictions - kinks.places) / smoothing
 
-    def multipliers(self, moves: jax.Array) -> jax.Array:
-        return jnp.clip(self._wish + moves / self._softness, 0, self._kinks.jumps)
+    def multipliers(self, offset: Array) -> Array:
+        """The next multipliers, if the predictions move by `offset`."""
+        xp = self._design.backend.xp
+        return xp.minimum(
+            xp.maximum(self._unclipped + offset / self._smoothing, 0), self._kinks.jumps
+        )
 
-    def at(self, moves: jax.Array) -> Local:
-        kinks, multipliers = self._kinks, self.multipliers(moves)
-        bends = _sum(((multipliers > 0) & (multipliers < kinks.jumps)) / self._softness)
-        return Local(kinks.losses(self._z + moves)[:, 0], kinks.slopes(multipliers), bends[:, 0])
+    def derivatives(self, offset: Array) -> Derivatives:
+        kinks, multipliers = self._kinks, self.multipliers(offset)
+        second = _over_kinks(((multipliers > 0) & (multipliers < kinks.jumps)) / self._smoothing)
+        return Derivatives(
+            kinks.losses(self._z + offset)[:, 0], kinks.slopes(multipliers), second[:, 0]
+        )
 
-    def rise(self, local: Local, moves: jax.Array, step: jax.Array) -> tuple[jax.Array, jax.Array]:
-        old, new = self.multipliers(moves), self.multipliers(moves + step)
-        rest = self._softness * (self._wish + (moves + step) / self._softness - (old + new) / 2)
-        rises = local.slopes * step + _sum((new - old) * rest)
-        noise = 4 * jnp.finfo(step.dtype).eps * row_mean(self._model, jnp.abs(local.slopes * step))
-        return row_mean(self._model, rises), noise
+    def change(self, local: Derivatives, offset: Array, image: Array) -> tuple[Array, Array]:
+        old, new = self.multipliers(offset), self.multipliers(offset + image)
+        beyond = self._smoothing * (self._unclipped - (old + new) / 2) + (offset + image)
+        changes = local.first * image + _over_kinks((new - old) * beyond)
+        noise = 4 * self._design.backend.eps * self._design.mean(abs(local.first * image))
+        return self._design.mean(changes), noise
 
-    def damped(self, local: Local, damping: jax.Array) -> jax.Array:
-        # It fades with the distance from the rounded stretch, as a barrier's would.
-        jumps = self._kinks.jumps
-        away = jnp.maximum(-self._wish, self._wish - jumps) / nonzero(jumps)
-        nearness = (damping / (damping + jnp.maximum(away, 0))) ** 2
-        return _sum(jnp.where(jumps > 0, nearness, 0))[:, 0] / self._softness
-
-    def hessian(self, moves: jax.Array) -> Callable[[jax.Array], jax.Array]:
-        return lambda step: self.at(moves).bends[:, None] * step
+    def damped(self, local: Derivatives, damping: Array) -> Array:
+        # A row's curvature fades with its distance from the rounded part, as a barrier's would.
+        xp, jumps = self._design.backend.xp, self._kinks.jumps
+        distance = xp.maximum(-self._unclipped, self._unclipped - jumps) / or_one(jumps)
+        nearness = (damping / (damping + xp.maximum(distance, 0))) ** 2
+        return _over_kinks(xp.where(jumps > 0, nearness, 0))[:, 0] / self._smoothing

@@ -1,124 +1,136 @@
-"""Which columns to work on, and how many: a ladder of capacities, each compiled once."""
+"""The working set: the support, and the columns that most violate the KKT conditions.
+
+Steps are taken on those columns alone, and a pass over all of them then finds the next set (Johnson
+and Guestrin, Blitz, 2015; Massias, Gramfort and Salmon, Celer, 2018). NumPy gives the set the size
+that it needs. XLA needs static shapes, so it compiles a few capacities and takes the least that
+fits.
+"""
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from unigrad._jax.control import any_lane
-from unigrad._jax.kernels import quick_max
 from unigrad._jax.loops import switch
-from unigrad._tree import Tree, nonzero
-from unigrad.oracles._linear_rows import LinearRows
-from unigrad.solver.newton import gram
-from unigrad.solver.newton.columns import Columns
-from unigrad.solver.newton.penalty import Penalty, Separable
+from unigrad.solver.backends import Array, or_one
+from unigrad.solver.model.penalty import Penalty, Separable
+from unigrad.solver.newton.expansion import Expansion
 
 T = TypeVar("T")
+# It gets the expansion on the working set, whether that is to have a matrix, and whether the set
+# holds every column that is in use or violates the KKT conditions.
+Task = Callable[[Any, bool, Array], T]
 
-# The columns of a working set. Each capacity adds to the compile time, so there are few.
-_LEAST, _MOST, _GROWTH = 120, 4096, 4
-_COLUMNS_A_ROW = 3  # a lasso has no more nonzeros than rows, and this leaves room for candidates
-_CANDIDATES = 1 / 4  # for each column in use, that a capacity must have room for
-_PATIENCE = 3  # steps that may overfill such a capacity: a rough or a damped step has more nonzeros
-_MATRIX_SPEED = 24  # multiply-adds in a product of matrices, in the time of one in a pass
-_FACTORS = 4  # times the cube of the columns: the multiply-adds that take as long as their factors
-# The passes that a matrix may cost: from the start; and at all, once products have cost as many.
-AT_ONCE, AT_MOST = 60, 500
+SPARE_SHARE = 1 / 8  # An exact set has room for this share more, for columns that nearly violate.
+NEARLY_ALL = 3 / 4  # From this share of the columns on, choosing among them saves too little.
+MAX_MATRIX_PASSES = 500  # No matrix may take longer than so many passes.
 
-
-def scores_of(psi: Penalty, x: jax.Array, g: jax.Array, squares: jax.Array) -> jax.Array:
-    """Infinity for the columns in use. For the others, how hard they pull, whatever their units."""
-    if not isinstance(psi, Separable):
-        return jnp.full_like(squares, jnp.inf)
-    is_used = jnp.any(psi.face(x, jnp.zeros_like(x)).free, axis=1)
-    return jnp.where(is_used, jnp.inf, psi.urge(x, g) * jax.lax.rsqrt(squares))
+CAPACITY_GROWTH = 4  # Each capacity adds to the time of compiling, so there are few.
+COLUMNS_PER_ROW = 3  # A lasso has no more nonzeros than rows, and this leaves room for violators.
+VIOLATOR_SHARE = 1 / 4  # A capacity must have room for so many violators for each column in use.
+# So many steps may overfill such a capacity, since a rough or a damped step has more nonzeros.
+MAX_OVERFLOWS = 3
 
 
-class Choice(NamedTuple):
-    """The columns by how much they matter, and the rung of the ladder that is to take them.
+def scores_of(psi: Penalty, x: Array, g: Array, column_scales: Array) -> Array:
+    """Each column's priority: infinity if it is in use, or else its scaled KKT violation."""
+    xp = psi.backend.xp
+    if not isinstance(psi, Separable) or psi.is_smooth:
+        return xp.full_like(column_scales, np.inf)
+    is_used = xp.any(psi.is_active(x, xp.zeros_like(x)), axis=1)
+    return xp.where(is_used, np.inf, psi.kkt_violation(x, g) / column_scales)
 
-    Attributes:
-        needed: The columns that are in use, or should be.
-        is_crowded: Whether the largest capacity is too small.
-    """
 
-    order: jax.Array | None
-    rung: jax.Array
-    needed: jax.Array
-    is_crowded: jax.Array
+class ExactSize:
+    """NumPy's working set, which has the size that it needs, up to twice the support."""
+
+    may_lack_matrix = True
+
+    def apply(
+        self, f: Expansion, scores: Array, overflows: Array, task: Task[T]
+    ) -> tuple[T, Array]:
+        """The result of `task`, and whether the largest capacity was too small."""
+        used, needed = np.count_nonzero(scores == np.inf), np.count_nonzero(scores > 0)
+        size = max(int(min((1 + SPARE_SHARE) * needed, 2 * used)), f.min_working_set)
+        if size < NEARLY_ALL * len(scores):
+            f = f.restricted(np.sort(np.argpartition(-scores, size)[:size]))
+        else:
+            size = len(scores)
+        is_affordable = f.matrix_passes(size) <= min(f.affordable_passes, MAX_MATRIX_PASSES)
+        return task(f, size <= f.max_matrix and is_affordable, np.bool_(needed <= size)), np.False_
 
 
 @dataclasses.dataclass(frozen=True)
-class Ladder:
-    """`capacities` have a matrix, which takes `costs` passes.
+class Capacities:
+    """XLA's working sets. Each of the `sizes` has a matrix, which takes `costs` passes.
 
     Attributes:
-        has_products: Whether there is a last rung with all the columns, and no matrix.
-        is_roomy: Whether the largest capacity is well above the number of rows.
+        may_lack_matrix: Whether there is a last choice, with all the columns and no matrix.
+        is_roomy: Whether the largest size is well above the number of rows.
     """
 
     width: int
-    capacities: tuple[int, ...]
+    sizes: tuple[int, ...]
     costs: tuple[float, ...]
-    has_products: bool
+    may_lack_matrix: bool
     is_roomy: bool
 
     @classmethod
-    def planned(cls, model: LinearRows, psi: Penalty, width: int) -> "Ladder":
-        def cost(columns: int) -> float:
-            rows = gram.rows_read(model.size, columns)
-            work = (rows + _FACTORS * columns) * columns**2 - gram.CHEAP_WORK
-            return work / (_MATRIX_SPEED * model.features.product_work() * model.shards)
-
-        capacities = [width]
+    def planned(
+        cls,
+        shape: tuple[int, int],
+        psi: Penalty,
+        limits: tuple[int, int],
+        matrix_passes: Callable[[int], float],
+        affordable_passes: float,
+    ) -> "Capacities":
+        """The capacities for X of this `shape`, within the `limits` of their sizes."""
+        (rows, width), (least, most), sizes = shape, limits, [shape[1]]
         if isinstance(psi, Separable) and not psi.is_smooth:
-            most = max(_COLUMNS_A_ROW * model.size, _LEAST)
-            capacities = [min(width if width <= 2 * most else most, _MOST)]
-            while capacities[0] >= _GROWTH * _LEAST:
-                capacities.insert(0, capacities[0] // _GROWTH)
-        capacities = [m for m in capacities if m <= _MOST and cost(m) <= AT_MOST]
-        has_all = width in capacities and cost(width) <= AT_ONCE
-        return cls(
-            width,
-            tuple(capacities),
-            tuple(map(cost, capacities)),
-            not has_all,
-            max(capacities, default=0) >= 2 * model.size,
-        )
+            enough = max(COLUMNS_PER_ROW * rows, least)
+            sizes = [min(width if width <= 2 * enough else enough, most)]
+            while sizes[0] >= CAPACITY_GROWTH * least:
+                sizes.insert(0, sizes[0] // CAPACITY_GROWTH)
+        sizes = [
+            size for size in sizes if size <= most and matrix_passes(size) <= MAX_MATRIX_PASSES
+        ]
+        has_all = width in sizes and matrix_passes(width) <= affordable_passes
+        is_roomy = max(sizes, default=0) >= 2 * rows
+        return cls(width, tuple(sizes), tuple(map(matrix_passes, sizes)), not has_all, is_roomy)
 
-    def choose(self, scores: jax.Array, credit: jax.Array, crowding: jax.Array) -> Choice:
-        """`credit` and `crowding` are as in `Pace`."""
+    def apply(
+        self, f: Expansion, scores: Array, overflows: Array, task: Task[T]
+    ) -> tuple[T, Array]:
+        """As in `ExactSize`. Under `vmap`, every lane takes the size that the neediest does."""
         used, needed = jnp.sum(scores == jnp.inf), jnp.sum(scores > 0)
-        wanted = jnp.minimum(needed, (1 + _CANDIDATES) * used + 1)
-        if not self.has_products:  # a rung that is far too small would only add a round
+        wanted = jnp.minimum(needed, (1 + VIOLATOR_SHARE) * used + 1)
+        if not self.may_lack_matrix:  # A size that is far too small would only add an iteration.
             wanted = jnp.maximum(wanted, needed / 2)
-        rung, is_passed = jnp.zeros((), jnp.int32), jnp.array(True)
-        for capacity, cost in zip(self.capacities, self.costs, strict=True):
-            is_small = (wanted > capacity) & (capacity < self.width)
-            if capacity == self.capacities[-1] and self.is_roomy:
-                is_small &= crowding >= _PATIENCE
-            is_passed &= any_lane(is_small | (cost > jnp.maximum(credit, AT_ONCE)))
-            rung += is_passed
-        most = max((m for m in self.capacities if m < self.width), default=0)
-        # XLA sorts other dtypes whole. Scaled, the scores that matter stay within its range.
-        keys = scores / nonzero(quick_max(jnp.where(jnp.isinf(scores), 0, jnp.abs(scores))))
-        order = jax.lax.top_k(keys.astype(jnp.float32), most)[1] if most else None
-        return Choice(order, rung, needed, wanted > max(self.capacities, default=0))
+        choice, is_passed_over = jnp.zeros((), jnp.int32), jnp.array(True)
+        for size, cost in zip(self.sizes, self.costs, strict=True):
+            is_small = (wanted > size) & (size < self.width)
+            if size == self.sizes[-1] and self.is_roomy:
+                is_small &= overflows >= MAX_OVERFLOWS
+            is_passed_over &= any_lane(is_small | (cost > f.affordable_passes))
+            choice += is_passed_over
 
-    def switch(
-        self, model: LinearRows, x: Tree, choice: Choice, work: Callable[[Columns, bool], T]
-    ) -> T:
-        """`work(columns, has_matrix)`, on the chosen rung."""
+        largest = max((size for size in self.sizes if size < self.width), default=0)
+        # XLA sorts other dtypes whole. Scaled, the scores that matter stay within float32's range.
+        keys = scores / or_one(f.backend.max(jnp.where(jnp.isinf(scores), 0, jnp.abs(scores))))
+        order = jax.lax.top_k(keys.astype(jnp.float32), largest)[1] if largest else None
 
-        def on_rung(capacity: int) -> T:
-            if capacity == self.width or choice.order is None:
-                return work(Columns(model, x), True)
-            return work(Columns(model, x, choice.order[:capacity]), True)
+        def with_size(size: int) -> T:
+            block = f if order is None or size == self.width else f.restricted(order[:size])
+            return task(block, True, needed <= size)
 
-        rungs: list[Callable[[], T]] = [functools.partial(on_rung, m) for m in self.capacities]
-        rungs += [lambda: work(Columns(model, x), False)] * self.has_products
-        return switch(choice.rung, rungs)
+        branches: list[Callable[[], T]] = [functools.partial(with_size, m) for m in self.sizes]
+        branches += [lambda: task(f, False, jnp.array(True))] * self.may_lack_matrix
+        return switch(choice, branches), wanted > max(self.sizes, default=0)
+
+
+Sizes = ExactSize | Capacities

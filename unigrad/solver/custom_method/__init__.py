@@ -1,0 +1,1 @@
+"""A solve with the user's own `method`."""

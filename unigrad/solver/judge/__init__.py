@@ -1,1 +1,0 @@
-"""From checked points to an estimate of the error, and a status."""

@@ -1,1 +1,0 @@
-"""Measuring the curvature, and stepping in it."""

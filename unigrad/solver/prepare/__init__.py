@@ -1,1 +1,0 @@
-"""From the arguments of `minimize` to the problem that is solved."""

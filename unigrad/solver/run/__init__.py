@@ -1,1 +1,0 @@
-"""Compiling a solve, and running it."""

@@ -1,1 +1,0 @@
-"""Ways to get from one checked point to the next."""

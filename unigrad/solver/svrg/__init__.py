@@ -1,0 +1,1 @@
+"""Epochs of UniFastSvrg, restarted and preconditioned. They run on XLA only."""
