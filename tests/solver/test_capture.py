@@ -199,10 +199,10 @@ CALLS = {
 
 
 @pytest.mark.parametrize("new", CALLS)
-def test_hundreds_of_equal_calls_compile_once(new):
+def test_equal_calls_compile_once(new):
     CALLS[new]()
     with compilations() as seen:
-        for _ in range(100 if new == "method" else 500):  # a method is traced at each call
+        for _ in range(70):  # These are more than any cache of programs holds.
             CALLS[new]()
     assert not seen
 

@@ -178,6 +178,9 @@ class Subproblem:
         """
         backend, xp, psi, x, diagonal = self._backend, self._xp, self._psi, self._x, self._diagonal
 
+        # The proximal step of a ψ that is not separable is rounded to the digits of x.
+        of_x = 0 if isinstance(psi, Separable) else backend.sum(diagonal * x * x)
+
         def iterate(last: _Fista) -> _Fista:
             new = psi.prox_step(
                 x, last.ahead, self._g + last.product_ahead, last.lipschitz * diagonal
@@ -193,7 +196,7 @@ class Subproblem:
                 diagonal * new * new,
                 changes,
             )
-            is_rounding = squared_move <= (8 * self._eps) ** 2 * squared_step
+            is_rounding = squared_move <= self._eps**2 * (64 * squared_step + of_x)
             is_accepted = (curvature <= last.lipschitz * squared_move) | is_rounding
             seen = xp.where(is_rounding, 0, curvature / squared_move)
             seen = seen * xp.where(is_accepted, 1, LIPSCHITZ_MARGIN)
