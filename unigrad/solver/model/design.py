@@ -71,6 +71,7 @@ class NumpyDesign:
         new.shift = None if self.shift is None else self.shift[own]
         features = self._features.take(own, axis=1) if self._is_dense else self._features[:, own]
         vars(new).update(_features=features)
+        vars(new).pop("_pairs_in_a_row", None)
         new.pass_share = new.product_work / self.product_work
         return new
 
@@ -143,8 +144,11 @@ class NumpyDesign:
         dense = rows * columns**2 / MATRIX_SPEEDUP
         if self._is_dense:
             return dense
-        pairs = np.mean(np.bincount(self._features.indices, minlength=self.size) ** 2.0)
-        return min(dense, SPARSE_PAIR_WORK * rows * pairs)
+        return min(dense, SPARSE_PAIR_WORK * rows * self._pairs_in_a_row)
+
+    @functools.cached_property
+    def _pairs_in_a_row(self) -> float:
+        return np.mean(np.bincount(self._features.indices, minlength=self.size) ** 2.0)
 
     def gram(self, curvatures: Array, chunk_rows: int) -> Array:
         """Xᵀ·diag(weights·curvatures)·X. It reads only the rows whose curvature is not zero."""
@@ -162,8 +166,9 @@ class NumpyDesign:
             shift = np.append(shift, [1] * self.has_bias)
             cross = np.outer(shift, sums + total / 2 * shift)
             return matrix + cross + cross.T
-        scaled = np.ones((len(rows), self.width))
+        scaled = np.empty((len(rows), self.width))
         np.add(block if self._is_dense else block.toarray(), shift, out=scaled[:, :count])
+        scaled[:, count:] = 1
         scaled *= np.sqrt(factors)[:, None]
         return scaled.T @ scaled
 

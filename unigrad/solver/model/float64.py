@@ -11,7 +11,7 @@ from jax.extend.core import JaxprEqn
 
 from unigrad._capture.cache import Cache, outline
 from unigrad._capture.fingerprint import equations
-from unigrad._jax.compiler import known, options_for
+from unigrad._jax.compiler import known, options_for, sizes
 from unigrad._tree import Tree
 
 # A function of rows is compiled for one of these numbers of them, and called on padded chunks. So
@@ -19,6 +19,9 @@ from unigrad._tree import Tree
 BUCKETS = 256, 2048, 32768
 MAX_CHUNKS = 16  # Beyond so many calls, their overhead repays compiling for a larger bucket.
 MAX_CHUNK_ENTRIES = 2**21  # Padding wider rows to a larger bucket would cost too much.
+# XLA's full optimisation takes 0.1 s more, and makes a loss five times as fast. On chunks of so
+# many entries a solve wins that back.
+OPTIMISED_FROM = 2**13
 
 
 class NeedsXla(Exception):
@@ -51,7 +54,8 @@ def compiled(fn: Callable[..., Tree], held: Tree, *examples: Tree) -> Callable[.
             return _Entry(None)
         if traced.jaxpr.effects or any(map(_depends_on_precision, equations(traced.jaxpr))):
             return _Entry(None)
-        return _Entry(traced.lower().compile(known(options_for(leaves, examples))))
+        options = () if max(sizes(examples)) >= OPTIMISED_FROM else options_for(leaves, examples)
+        return _Entry(traced.lower().compile(known(options)))
 
     executable = _PROGRAMS.get((fn, outline((held, examples))), compile_).executable
     if executable is None:
