@@ -28,5 +28,12 @@ def cond(flag: ArrayLike, if_so: Callable[[], T], if_not: Callable[[], T]) -> T:
     return jax.lax.cond(flag, lambda: varied(if_so()), lambda: varied(if_not()))
 
 
+def by_platform(on_a_cpu: Callable[[], T], elsewhere: Callable[[], T]) -> T:
+    """Both are traced, and the one for the device is compiled. That holds for `jax.export` too."""
+    return jax.lax.platform_dependent(
+        cpu=lambda: varied(on_a_cpu()), default=lambda: varied(elsewhere())
+    )
+
+
 def switch(index: ArrayLike, branches: Sequence[Callable[[], T]]) -> T:
     return jax.lax.switch(index, [lambda branch=branch: varied(branch()) for branch in branches])

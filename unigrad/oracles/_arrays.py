@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 
 from unigrad import _checks, _tables
 from unigrad._tree import Array, Tree
+from unigrad.oracles._memory import BLOCK, check_room, own_copy, row_blocks
 from unigrad.oracles.disk.table import OnDisk
 
 
@@ -47,6 +48,7 @@ def _from_host(name: str, value: Any) -> np.ndarray:
             f"`{name}` has masked entries, which JAX would read as the numbers under the mask. "
             "Drop their rows, or use .filled() and give those rows `weights` of zero."
         )
+    check_room(name, value)
     try:
         array = np.asarray(value)
     except (TypeError, ValueError) as error:
@@ -59,14 +61,15 @@ def _from_host(name: str, value: Any) -> np.ndarray:
 
 def narrowed(name: str, array: Any, *, floating: bool = False) -> Any:
     """`array` in a dtype that JAX can hold, checked to be finite there."""
-    if floating and not jnp.issubdtype(array.dtype, jnp.floating):
-        array = array.astype(jnp.result_type(float))
+    becomes_float = floating and not jnp.issubdtype(array.dtype, jnp.floating)
     if isinstance(array, np.ndarray):
         dtype = jax.dtypes.canonicalize_dtype(array.dtype.newbyteorder("="))
-        if array.dtype.kind in "iu" and not fits(array, dtype):
+        if becomes_float or (array.dtype.kind in "iu" and not fits(array, dtype)):
             dtype = jnp.result_type(float)
-        with np.errstate(over="ignore"):  # what overflows is reported as infinite, with its row
-            array = array.astype(dtype, copy=False)
+        with np.errstate(over="ignore"):  # What overflows is reported as infinite, with its row.
+            array = array if array.dtype == dtype else own_copy(array, dtype)
+    elif becomes_float:
+        array = array.astype(jnp.result_type(float))
     if jnp.issubdtype(array.dtype, jnp.floating):
         check_finite(name, array)
     return array
@@ -102,6 +105,12 @@ def check_finite(name: str, array: Array) -> None:
         return
     array = on_host_if_free(array)
     xp = np if isinstance(array, np.ndarray) else jnp
+    if (
+        xp is np
+        and array.size > BLOCK
+        and all(np.isfinite(array[b]).all() for b in row_blocks(array))
+    ):
+        return
     with jax.ensure_compile_time_eval():
         if not (finite := xp.isfinite(xp.atleast_1d(array))).all():
             place = np.unravel_index(int(xp.argmin(finite)), finite.shape)

@@ -237,6 +237,10 @@ class LinearRows(Rows):
         grad = self.pull_back(params, features, derivatives, factors)
         return quick_sum(weigh(factors, losses)), grad, derivatives.astype(_tree.wide_dtype(params))
 
+    @property
+    def accelerator_factor(self) -> int:
+        return 64  # A chunk of float32 features then takes 256 MB.
+
     def chunk_rows(self, params: Tree) -> int:
         return self.features.chunk_rows(*self.output_shape(params) or (1,))
 

@@ -14,7 +14,7 @@ from jax.sharding import PartitionSpec
 from unigrad import _tree
 from unigrad._jax.control import any_lane
 from unigrad._jax.kernels import take_rows
-from unigrad._jax.loops import cond
+from unigrad._jax.loops import by_platform, cond
 from unigrad._tree import Scalar, Tree
 from unigrad.oracles._chunks import forgetting, in_chunks, part
 from unigrad.oracles._losses import Loss, TracedLoss, batch_length
@@ -74,7 +74,12 @@ class Rows(abc.ABC):
 
     @abc.abstractmethod
     def chunk_rows(self, params: Tree) -> int:
-        """The rows that a pass takes at a time."""
+        """The rows that a pass takes at a time on a CPU."""
+
+    @property
+    @abc.abstractmethod
+    def accelerator_factor(self) -> int:
+        """A pass on a GPU or a TPU takes so many times more, to keep all its cores busy."""
 
     def take(self, rows: jax.Array) -> Tree:
         def taken(x: jax.Array | Stored) -> jax.Array:
@@ -280,8 +285,13 @@ class Rows(abc.ABC):
         if self.tables:
             rows = max(slab_rows(row_width(self.tables)) // length, 1) * length
             sums, kept = in_chunks(self.local_size, rows, forgetting(slab))
-        else:
+        elif length >= self.local_size:
             sums, kept = in_chunks(self.local_size, length, chunk)
+        else:
+            sums, kept = by_platform(
+                lambda: in_chunks(self.local_size, length, chunk),
+                lambda: in_chunks(self.local_size, self.accelerator_factor * length, chunk),
+            )
         return self.total(sums), kept
 
     def full_value(self, params: Tree) -> jax.Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from unigrad._tree import Array, Tree
+from unigrad._tree import Tree
 
 Padding = Literal["edge", "constant"]
 
@@ -58,16 +58,6 @@ class Layout(NamedTuple):
             shards = np.flatnonzero(owners == process)
             counts[shards] = size // len(shards) + (np.arange(len(shards)) < size % len(shards))
         return self._replace(counts=tuple(counts.tolist()))
-
-
-def on_device(array: Array) -> jax.Array:
-    if isinstance(array, jax.Array):
-        return array
-    placed = jax.device_put(array).block_until_ready()
-    if placed.unsafe_buffer_pointer() == array.ctypes.data:
-        # On a CPU it may share the user's memory, and a later change there would reach the problem.
-        placed = jax.device_put(array.copy()).block_until_ready()
-    return placed
 
 
 def find_layout(data: Tree, mesh: object) -> Layout | None:

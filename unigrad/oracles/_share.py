@@ -12,8 +12,9 @@ from jax.sharding import Mesh, NamedSharding
 from unigrad import _checks
 from unigrad._tree import Array, Tree
 from unigrad.oracles import _arrays, _processes
+from unigrad.oracles._memory import on_device
 from unigrad.oracles._sampling import MOST_ROWS
-from unigrad.oracles._sharding import Padding, distributed, find_layout, on_device
+from unigrad.oracles._sharding import Padding, distributed, find_layout
 from unigrad.oracles.disk.table import OnDisk
 
 T = TypeVar("T")

@@ -116,5 +116,9 @@ class _SumRows(Rows):
             grad = jax.tree.map(lambda g: jnp.where(jnp.all(factors == 0), 0, g), grad)
         return value, grad, None
 
+    @property
+    def accelerator_factor(self) -> int:
+        return 8  # A network's activations may be far larger than its rows.
+
     def chunk_rows(self, params: Tree) -> int:
         return self.local_size if self.traced_loss(params).ties_rows else _CHUNK_ROWS

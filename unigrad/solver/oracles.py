@@ -13,8 +13,8 @@ from unigrad._capture.traced import Traced, Unkeyed, trace
 from unigrad._tree import Tree
 from unigrad.oracles import expectation
 from unigrad.oracles._linear_rows import LinearRows
+from unigrad.oracles._memory import on_device
 from unigrad.oracles._row_oracle import rows_of, with_rows
-from unigrad.oracles._sharding import on_device
 from unigrad.oracles.loader_sum import LoaderSum
 from unigrad.oracles.protocol import Oracle, Sample
 

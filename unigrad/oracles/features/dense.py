@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from unigrad._jax.kernels import product, take_rows, transposed_product
-from unigrad._jax.loops import scan
+from unigrad._jax.loops import by_platform, scan
 from unigrad._tree import Array
 
-CHUNK = 2**20  # entries that a pass works on at a time, so that they stay in the cache
+CHUNK = 2**20  # On a CPU a pass works on so many entries at a time, which stay in the cache.
 LEAST_CHUNK_ROWS = 64
 _CACHED = 2**23  # entries that stay in the cache from one product to the next
 
@@ -41,19 +41,24 @@ class Dense:
             shifted = rows if shift is None else rows + shift
             return shifted * (shifted * weights)
 
-        if self.array.size <= _CACHED:
+        def at_once() -> jax.Array:
             return jnp.sum(squares(self.array, weights[:, None]), axis=0)
-        # XLA would store all the squares before it added them up.
-        zeros, rows = squares(self.array[0], 0 * weights[0]), (self.array, weights)
-        return scan(lambda sums, row: (sums + squares(*row), None), zeros, rows)[0]
+
+        def row_by_row() -> jax.Array:
+            """On a CPU, XLA would store all the squares before it added them up."""
+            zeros, rows = squares(self.array[0], 0 * weights[0]), (self.array, weights)
+            return scan(lambda sums, row: (sums + squares(*row), None), zeros, rows)[0]
+
+        return at_once() if self.array.size <= _CACHED else by_platform(row_by_row, at_once)
 
     def row_squares(self, shift: Array | None, weights: jax.Array) -> jax.Array:
         def squares(rows: jax.Array) -> jax.Array:
             shifted = rows if shift is None else rows + shift
             return jnp.sum(shifted * (shifted * weights), axis=-1)
 
-        is_cached = self.array.size <= _CACHED
-        return squares(self.array) if is_cached else jax.lax.map(squares, self.array)
+        if self.array.size <= _CACHED:
+            return squares(self.array)
+        return by_platform(lambda: jax.lax.map(squares, self.array), lambda: squares(self.array))
 
     def take(self, rows: jax.Array) -> "Dense":
         return Dense(take_rows(self.array, rows))

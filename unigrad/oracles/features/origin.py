@@ -15,6 +15,7 @@ import numpy as np
 from unigrad._checks import is_concrete
 from unigrad._tree import Array
 from unigrad.oracles._arrays import narrowed, on_host_if_free
+from unigrad.oracles._memory import own_copy, row_blocks
 
 ScipyMatrix: TypeAlias = Any  # SciPy has no type annotations.
 FromAll = Callable[[Any], list[Any]]  # from what this process knows to what each of them knows
@@ -38,12 +39,17 @@ def split_dense(
     rows = np.array([0, -1]) if counted is None else np.flatnonzero(counted)
     ends = np.concatenate(from_all(X[np.append(rows[:1], rows[-1:])].astype(float)))
     suspects = np.flatnonzero(shift_of(np, *extent(ends, None)))
-    columns, shift = X[:, suspects].astype(float, copy=False), np.zeros(X.shape[1])
-    shift[suspects] = _shift_of_all(from_all(extent(columns, counted)))
+    shift, blocks = np.zeros(X.shape[1]), list(row_blocks(X))
+
+    def extent_in(block: slice) -> tuple[Array, Array]:
+        return extent(X[block, suspects].astype(float), None if counted is None else counted[block])
+
+    shift[suspects] = _shift_of_all(from_all(_joined(list(map(extent_in, blocks)))))
     if not shift.any():
         return given if rest.dtype == given.dtype else rest, None
-    rest = rest.copy() if np.may_share_memory(rest, X) else rest
-    rest[:, suspects] = columns - shift[suspects]
+    rest = own_copy(X, X.dtype) if rest is X else rest
+    for block in blocks:
+        rest[block, suspects] = X[block, suspects].astype(float) - shift[suspects]
     return rest, shift.astype(rest.dtype)
 
 
@@ -68,9 +74,13 @@ def _shift_on_device(X: jax.Array, counted: Array | None) -> jax.Array:
     return jax.lax.stop_gradient(shift_of(jnp, *extent(X, counted)))
 
 
-def _shift_of_all(extents: list[tuple[Array, Array]]) -> np.ndarray:
+def _joined(extents: list[tuple[Array, Array]]) -> tuple[Array, Array]:
     lows, highs = zip(*extents, strict=True)
-    return shift_of(np, np.min(lows, axis=0), np.max(highs, axis=0))
+    return np.min(lows, axis=0), np.max(highs, axis=0)
+
+
+def _shift_of_all(extents: list[tuple[Array, Array]]) -> np.ndarray:
+    return shift_of(np, *_joined(extents))
 
 
 def shift_of(xp: ModuleType, low: Array, high: Array) -> Any:

@@ -10,14 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from unigrad._jax.kernels import add_rows, owners, running_sum, take_rows
-from unigrad._jax.loops import scan, while_loop
+from unigrad._jax.loops import by_platform, scan, while_loop
 from unigrad._tree import Array, Carry
 from unigrad.oracles.features.dense import CHUNK, LEAST_CHUNK_ROWS, Dense
 from unigrad.oracles.features.origin import FromAll, ScipyMatrix
 from unigrad.oracles.features.protocol import Features
 
-_PIECES_AT_ONCE = 1024
+_PIECES_AT_ONCE = 1024  # On a CPU so many stay in the cache.
+_ACCELERATOR_PIECES = 2**22  # A GPU or a TPU takes up to so many of a whole matrix at once.
 _LONG_TURN = 2**18  # pieces, in a product with one column: threads can share so many
+_FEW_TURNS = 8  # So few suit any device.
 _ENTRY_WORK = 8  # dense multiply-adds in the time of a stored entry, which has an index to follow
 
 
@@ -159,11 +161,20 @@ class Sparse:
         """Repeats `result = visit(result, rows, columns, values)` on all pieces, `most` a turn."""
         if self.owners is not None:
             parts = self.owners, self.columns, self.values
-            turns = len(self.owners) // _PIECES_AT_ONCE
-            if most is not None:  # two at least: with no loop, XLA would recompute what it gathers
-                turns = min(2 ** max(len(self.owners) // most, 1).bit_length(), _PIECES_AT_ONCE)
-            chunks = [part.reshape(turns, -1, *part.shape[1:]) for part in parts]
-            return scan(lambda result, chunk: (visit(result, *chunk), None), result, chunks)[0]
+
+            def turns_of(length: int) -> int:
+                """Two at least: with no loop, XLA would compute again whatever it gathers."""
+                return min(2 ** max(len(parts[0]) // length, 1).bit_length(), _PIECES_AT_ONCE)
+
+            def in_turns(count: int) -> jax.Array:
+                chunks = [part.reshape(count, -1, *part.shape[1:]) for part in parts]
+                return scan(lambda result, chunk: (visit(result, *chunk), None), result, chunks)[0]
+
+            turns = len(self.owners) // _PIECES_AT_ONCE if most is None else turns_of(most)
+            if turns <= _FEW_TURNS:
+                return in_turns(turns)
+            fewer = turns_of(_ACCELERATOR_PIECES)
+            return by_platform(lambda: in_turns(turns), lambda: in_turns(fewer))
 
         assert self.first is not None and self.count is not None
         ends = running_sum(self.count)
