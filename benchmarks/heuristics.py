@@ -45,6 +45,7 @@ OF_CURVES = {
     "damping a diagonal by the ridge": [(subproblem, "RIDGE_DAMPING", 1)],
 }
 OF_KINKS = {
+    "redistributing the draws at kinks": [(linear_model, "REDISTRIBUTIONS", 0)],
     "damping after the multipliers move": [(augmented_lagrangian, "DAMPING_AFTER_UPDATE", 0)],
 }
 HEURISTICS = OF_EPOCHS | OF_CURVES | OF_KINKS

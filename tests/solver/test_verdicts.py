@@ -221,9 +221,9 @@ def test_every_penalty_knows_its_traced_numbers_to_be_out_of_range(build):
     assert jax.jit(is_valid)(np.float32([1, -1, np.nan])).tolist() == [True, False, False]
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_a_hinge_with_a_small_l1_and_no_bias(dtype):
-    random = np.random.default_rng(0)
+@pytest.mark.parametrize(("dtype", "seed"), [(np.float32, 0), (np.float32, 3), (np.float64, 1)])
+def test_a_hinge_with_a_small_l1_and_no_bias(dtype, seed):
+    random = np.random.default_rng(seed)
     X = random.normal(size=(6000, 300))
     y = np.sign(X @ random.normal(size=300) + 3 * random.normal(size=6000))
     with jax.enable_x64(dtype == np.float64):

@@ -138,6 +138,11 @@ class Separable:
             normal = (group / norms) ** 0.5 * (y / norms)
         return ActiveSet(self.is_active(x, step), gradient, diagonal, normal)
 
+    def line_derivatives(self, x: Array, step: Array, length: Array) -> tuple[Array, ...]:
+        """The first two derivatives of ψ(x + length·step) in the length."""
+        active = self.active_set(x, length * step)
+        return self.backend.sums(active.gradient * step, step * active.hessian_times(step))
+
     def truncate(self, x: Array, step: Array, new: Array) -> Array:
         """`new`, with each entry that crosses zero or a bound after `step` stopped there."""
         (l1, _, group, lower, upper), xp, y = self.terms, self.backend.xp, x + step
@@ -245,6 +250,10 @@ class General:
 
     def change(self, x: Array, step: Array) -> Array:
         return self._call(_change, x, x + step)
+
+    def line_derivatives(self, x: Array, step: Array, length: Array) -> tuple[Array, ...]:
+        """Those of the chord from x to x + step, which lies above ψ."""
+        return self.change(x, step), 0 * length
 
     def project(self, x: Array) -> Array:
         return self.packing.pack(self._call(_nearest_points, x)[0])

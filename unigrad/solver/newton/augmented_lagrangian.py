@@ -195,6 +195,10 @@ class AugmentedLagrangian(Algorithm):
         losses, penalty, typical = f.loss.values(z), psi.value(x), own.typical_loss(design)
         value = design.mean(losses) + penalty
         monitor = work.monitor.observe(backend, value, xp.isfinite(value), backend.scalar(np.inf))
+        # The gap lags far behind F, and closes only if the steps go on while F falls at all.
+        has_fallen = value < work.monitor.lowest - SUM_ULPS * backend.eps * abs(value)
+        progress_check = xp.where(has_fallen, monitor.checks, monitor.progress_check)
+        monitor = monitor._replace(progress_check=progress_check)
         scale, may_stop = self._scale(design, own, penalty), tol > 0
         tol, tolerances = self.tolerances(work._replace(monitor=monitor), x, penalty, scale, tol)
 

@@ -6,7 +6,7 @@ cost more than a step, so they serve for as long as the steps contract, as in th
 """
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -16,7 +16,8 @@ from unigrad.solver.backends import Array, Backend, or_one
 from unigrad.solver.linear_algebra import blank_cholesky
 from unigrad.solver.model.penalty import Penalty, Separable
 from unigrad.solver.newton.expansion import Controls, Expansion, Hessian
-from unigrad.solver.newton.line_search import line_search
+from unigrad.solver.newton.line_search import exact_line_search, line_search
+from unigrad.solver.newton.linear_model import LinearExpansion
 from unigrad.solver.newton.subproblem import Solution, Subproblem
 from unigrad.solver.newton.working_set import Sizes, scores_of
 
@@ -209,11 +210,7 @@ def _take_steps(
         # The second bound holds at the subproblem's minimum, and has no cancellation.
         predicted = xp.maximum(-subproblem.value(step, solution.product), assumed / 2)
 
-        def change(length: Array) -> tuple[Array, Array]:
-            of_f, noise = f.change(local, before.offset, length * image)
-            return of_f + psi.change(before.x, length * step), noise
-
-        length = line_search(backend, change, xp.maximum(predicted, 0))
+        length = _step_length(f, psi, before, local, step, image, xp.maximum(predicted, 0))
         damped, real = f.curvatures_along(hessian, local, step, image)
         is_known = (assumed != 0) & (damped != 0) & (not f.is_coupled)
         steps = Steps(
@@ -248,6 +245,31 @@ def _take_steps(
     else:
         last = backend.while_loop(lambda last: last.goes_on, step_and_prepare, first)
     return jax.tree.map(lambda a, b: xp.asarray(a, b.dtype), last.steps, first.steps), last.solution
+
+
+def _step_length(
+    f: Expansion,
+    psi: Penalty,
+    before: Steps,
+    local: Tree,
+    step: Array,
+    image: Array,
+    predicted: Array,
+) -> Array:
+    """The share of `step` to take from `before.x`, where the derivatives are `local`."""
+
+    def change(length: Array) -> tuple[Array, Array]:
+        of_f, noise = f.change(local, before.offset, length * image)
+        return of_f + psi.change(before.x, length * step), noise
+
+    def derivatives(length: Array) -> tuple[Array, Array]:
+        of_f = cast(LinearExpansion, f).line_derivatives(before.offset + length * image, image)
+        of_psi = psi.line_derivatives(before.x, step, length)
+        return of_f[0] + of_psi[0], of_f[1] + of_psi[1]
+
+    if f.is_kinked:
+        return exact_line_search(f.backend, change, derivatives, predicted)
+    return line_search(f.backend, change, predicted)
 
 
 def _flattest_direction(

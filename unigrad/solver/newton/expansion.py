@@ -89,6 +89,7 @@ class Expansion(Protocol):
         guessed_diagonal: A guess at the diagonal of the whole Hessian.
         is_coupled: Whether the outputs have a Hessian of their own, so that a matrix is only a
             preconditioner.
+        is_kinked: Whether f is a linear model's envelope, whose derivatives cost no pass.
         product_passes: The passes that a product with the Hessian takes, if no matrix gives it.
         min_working_set: Fewer columns than these would save no time.
         max_matrix: The most columns that a matrix may have.
@@ -101,6 +102,7 @@ class Expansion(Protocol):
     column_scales: Array
     guessed_diagonal: Array
     is_coupled: bool
+    is_kinked: bool
     product_passes: float
     min_working_set: int
     max_matrix: int

@@ -38,7 +38,7 @@ class FunctionExpansion:
 
     min_working_set = 10
     max_matrix = MAX_MATRIX
-    is_coupled = False
+    is_coupled = is_kinked = False
     product_passes = 1.0
 
     def __init__(

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol, Self, cast
 
 import jax
 
-from unigrad.solver.backends import Array, Operator, or_one
+from unigrad.solver.backends import Array, Backend, Operator, or_one
 from unigrad.solver.model.design import MATRIX_SPEEDUP, Design
 from unigrad.solver.model.linear import Linear
 from unigrad.solver.model.row_loss import Derivatives
@@ -21,6 +21,9 @@ NEARLY_ALL = 3 / 4  # From this share of the rows on, a sample saves too little.
 UNIFORM_SHARE = 1 / 4  # So much of a sample is uniform, lest a few heavy rows crowd out the rest.
 # While the Hessian changes by more than this in an iteration, this share of the sample will do.
 ROUGH_FROM, ROUGH_SHARE = 0.3, 1 / 8
+# Rows at kinks are sure to be drawn, and would leave too few draws for the damped rows near them.
+# So the draws are redistributed so many times.
+REDISTRIBUTIONS = 3
 KINK_OVERSAMPLING = 2  # A sample has so many rows for each one that is at a kink.
 # XLA multiplies so many rows at a time. Fewer are slower, and more are wasted where few are drawn.
 CHUNK_ROWS, CHUNK_ROWS_AT_KINKS = 1024, 256
@@ -66,6 +69,13 @@ def _sample_size(columns: int) -> int:
 
 def _rows_read(size: int, columns: int) -> int:
     return size if _sample_size(columns) >= NEARLY_ALL * size else _sample_size(columns)
+
+
+def _redistributed(backend: Backend, probabilities: Array, wanted: Array) -> Array:
+    """Gives the draws that were lost to the cap of 1 to the other rows, in proportion."""
+    rest = backend.sum(probabilities * (probabilities < 1))
+    lost = backend.xp.maximum(wanted - backend.sum(probabilities), 0)
+    return backend.xp.fmin(probabilities * (1 + lost / or_one(rest)), 1)
 
 
 def matrix_passes(whole: Design, block: Design, count: int) -> float:
@@ -159,7 +169,7 @@ class LinearExpansion:
         curvature = xp.maximum(design.mean(local.second), or_one(typical_curvature(design, local)))
         self.guessed_diagonal = curvature * or_one(statistics.squares)
         self._damped = loss.damped(local, controls.damping)
-        self.product_passes = 1.0
+        self.product_passes, self.is_kinked = 1.0, loss.is_kinked
         self.affordable_passes = xp.maximum(controls.product_passes, MATRIX_PASSES)
 
     def restricted(self, columns: Array) -> Self:
@@ -206,6 +216,8 @@ class LinearExpansion:
         def sample() -> Array:
             uniform = 0 if self._loss.is_kinked else UNIFORM_SHARE / or_one(candidates)
             probabilities = xp.fmin(wanted * (shares / or_one(backend.sum(shares)) + uniform), 1)
+            for _ in range(REDISTRIBUTIONS * self._loss.is_kinked):
+                probabilities = _redistributed(backend, probabilities, wanted)
             is_drawn = (backend.uniform(len(shares), *self._seed) <= probabilities) & (shares > 0)
             return xp.where(is_drawn, self._damped / or_one(probabilities), 0)
 
@@ -225,6 +237,11 @@ class LinearExpansion:
 
     def change(self, local: Derivatives, offset: Array, image: Array) -> tuple[Array, Array]:
         return self._loss.change(local, offset, image)
+
+    def line_derivatives(self, offset: Array, image: Array) -> tuple[Array, Array]:
+        """The first two derivatives of f along `image`. Between kinks they call no user's loss."""
+        local, mean = self._loss.derivatives(offset), self._design.mean
+        return mean(local.first * image), mean(local.second[:, None] * image**2)
 
     def hessian_operator(self, hessian: Hessian) -> Operator:
         of_rows = cast(SmoothLoss, self._loss).hessian() if self.is_coupled else None
