@@ -8,6 +8,8 @@ import scipy.optimize
 import scipy.sparse
 import scipy.special
 from sklearn import linear_model
+from sklearn.linear_model import Ridge, lars_path
+from sklearn.svm import SVC
 
 import unigrad as ug
 
@@ -171,3 +173,50 @@ def test_a_poisson_loss_on_factors_with_hundreds_of_levels(x64, penalty):
 
 def poisson(z, y):
     return jax.numpy.exp(z) - y * z
+
+
+def correlated(rows, width, correlation, seed):
+    random = np.random.default_rng(seed)
+    X = random.normal(size=(width, rows))
+    for j in range(1, width):
+        X[j] = correlation * X[j - 1] + (1 - correlation**2) ** 0.5 * X[j]
+    return X.T + random.uniform(0, 2, width), X[::100].sum(axis=0) + random.normal(size=rows)
+
+
+def test_a_lasso_that_nearly_interpolates():
+    X, y = correlated(150, 1000, 0.97, seed=0)
+    result = fit(X, y, ug.prox.l1(1e-3))
+    centred = X - X.mean(axis=0), y - y.mean()
+    expected = lars_path(*centred, method="lasso", alpha_min=1e-3, max_iter=5000)[2][:, -1]
+    assert result.converged
+    np.testing.assert_allclose(result.params["kernel"], expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("form", ["dense", "sparse", "traced"])
+def test_a_ridge_on_few_rows_takes_the_woodbury_form(form):
+    X, y = correlated(100, 12_000 if form == "sparse" else 1500, 0.8, seed=1)
+    if form == "sparse":
+        X *= np.random.default_rng(0).random(X.shape) < 0.03
+    weights = np.arange(100.0) % 3
+    expected = Ridge(0.01 * weights.sum()).fit(X, y, weights)
+
+    def solve(X):
+        problem = ug.LinearModel(optax.l2_loss, X, y, weights=weights)
+        prox = ug.prox.per_leaf({"kernel": ug.prox.ridge(0.01), "bias": None})
+        return ug.minimize(problem, {"kernel": np.zeros(X.shape[1]), "bias": 0.0}, prox=prox)
+
+    table = scipy.sparse.csr_array(X) if form == "sparse" else X
+    result = (jax.jit(solve) if form == "traced" else solve)(table)
+    assert result.converged and result.passes < 20  # A diagonal preconditioner takes 30 to 70.
+    np.testing.assert_allclose(result.params["kernel"], expected.coef_, atol=1e-4)
+
+
+def test_a_support_vector_machine_on_few_rows():
+    X, z = correlated(120, 2000, 0.8, seed=2)
+    y = np.sign(z)
+    problem = ug.LinearModel(optax.hinge_loss, X, y)
+    prox = ug.prox.per_leaf({"kernel": ug.prox.ridge(0.01), "bias": None})
+    result = ug.minimize(problem, {"kernel": np.zeros(2000), "bias": 0.0}, prox=prox)
+    expected = SVC(C=1 / (0.01 * 120), kernel="linear", tol=1e-8).fit(X, y).coef_[0]
+    assert result.converged and result.passes < 150
+    np.testing.assert_allclose(result.params["kernel"], expected, atol=1e-5)

@@ -21,8 +21,10 @@ from unigrad._tree import Tree
 from unigrad.oracles._linear_rows import Batch, LinearRows
 from unigrad.oracles._rows import weigh
 from unigrad.oracles.disk.windows import WINDOW
+from unigrad.oracles.features.dense import Dense
 from unigrad.oracles.features.protocol import Features
 from unigrad.solver.backends import Array, NumpyBackend, XlaBackend
+from unigrad.solver.linear_algebra import PYTHON_OVERHEAD
 from unigrad.solver.model.packing import Packing
 
 # Work is counted in the multiply-adds of a product of a dense matrix with a vector.
@@ -44,9 +46,13 @@ class NumpyDesign:
         weights: Each row's share of f.
         shift: What is added to each column of the features; None is zero.
         pass_share: The part of a pass over all columns that a product with these takes.
+        overhead: The work of the calls around a product.
+        has_rows_at_hand: Whether `row_gram` may be called.
     """
 
     shards = 1
+    overhead = 2 * PYTHON_OVERHEAD
+    has_rows_at_hand = True
 
     def __init__(self, backend: NumpyBackend, model: LinearRows, packing: Packing) -> None:
         self.backend, self._features = backend, model.features.to_host()
@@ -172,6 +178,16 @@ class NumpyDesign:
         scaled *= np.sqrt(factors)[:, None]
         return scaled.T @ scaled
 
+    def row_gram(self, factors: Array) -> Array:
+        """X·diag(factors)·Xᵀ."""
+        own, of_bias = np.split(factors, self._features.shape[1:])
+        shift = 0 * own if self.shift is None else self.shift
+        if self._is_dense:
+            scaled = (self._features + shift) * np.sqrt(own)
+            return scaled @ scaled.T + of_bias.sum()
+        cross = self._features @ (own * shift) + (own @ shift**2 + of_bias.sum()) / 2
+        return (self._features.multiply(own) @ self._features.T).toarray() + cross + cross[:, None]
+
     def averager(self, x: Array, targets: Tree) -> Callable[[Callable[..., Tree]], Tree]:
         """A function that takes `fn` and gives the weighted means of `fn(X·x, targets)`."""
         predictions = self.times(x)
@@ -194,6 +210,8 @@ class XlaDesign:
         self.has_bias = packing.width > model.features.shape[1]
         self.shift, self.weights, self.total = model.shift, model.factors, model.total
         self.product_work = model.features.product_work() * model.shards
+        self.overhead, is_dense = 0, isinstance(model.features, Dense)
+        self.has_rows_at_hand = is_dense and model.layout is None
         self._columns: Array | None = None
         self._block: Array | None = None
 
@@ -299,6 +317,10 @@ class XlaDesign:
             return weigh(jnp.where(is_listed, kernels.take_rows(roots, rows), 0), X)
 
         return self.total(_sum_of_squares(chunk, -(-places[-1] // length), self.width))
+
+    def row_gram(self, factors: Array) -> Array:
+        scaled = self.dense(self.model.features) * jnp.sqrt(factors)
+        return kernels.product(scaled, scaled.T)
 
     def averager(self, x: Array, targets: Tree) -> Callable[[Callable[..., Tree]], Tree]:
         if not self.model.tables:

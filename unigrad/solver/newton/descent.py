@@ -130,7 +130,8 @@ def descend(
     backend, xp = f.backend, f.backend.xp
 
     def on_working_set(block: Expansion, has_matrix: bool, is_complete: Array) -> Descent:
-        columns, own_psi, hessian = block.columns, psi, block.hessian(has_matrix)
+        ridge = xp.mean(psi.ridge + 0 * x, axis=1) if psi.is_smooth else None
+        columns, own_psi, hessian = block.columns, psi, block.hessian(has_matrix, ridge)
 
         def own(rows: Array) -> Array:
             return rows if columns is None else backend.take(rows, columns)

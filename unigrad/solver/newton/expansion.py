@@ -44,6 +44,7 @@ class Hessian(NamedTuple):
         jitter: The share of the diagonal that is there to outweigh rounding.
         curvatures: What the `Expansion` made it from.
         passes: Those that it took.
+        inverse: Without a matrix, there may be this close inverse of ∇²f plus the ridge.
     """
 
     matrix: Array | None
@@ -52,6 +53,7 @@ class Hessian(NamedTuple):
     jitter: Array
     curvatures: Tree
     passes: float
+    inverse: Operator | None = None
 
     @classmethod
     def regularised(
@@ -114,8 +116,11 @@ class Expansion(Protocol):
     def matrix_passes(self, count: int) -> float:
         """The time that a matrix of so many columns and its factor take, in passes."""
 
-    def hessian(self, has_matrix: bool) -> Hessian:
-        """The Hessian at x: a matrix if it `has_matrix`, or else only its diagonal."""
+    def hessian(self, has_matrix: bool, ridge: Array | None = None) -> Hessian:
+        """The Hessian at x: a matrix if it `has_matrix`, or else only its diagonal.
+
+        `ridge` has the weight of each column if ψ is smooth.
+        """
 
     def no_offset(self) -> Array:
         """The image of a step of zero."""

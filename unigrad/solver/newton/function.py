@@ -68,7 +68,7 @@ class FunctionExpansion:
     def matrix_passes(self, count: int) -> float:
         return count
 
-    def hessian(self, has_matrix: bool) -> Hessian:
+    def hessian(self, has_matrix: bool, ridge: Array | None = None) -> Hessian:
         return self._matrix() if has_matrix else self._diagonal()
 
     def _matrix(self) -> Hessian:

@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol, Self, cast
 import jax
 
 from unigrad.solver.backends import Array, Backend, Operator, or_one
+from unigrad.solver.linear_algebra import blank_cholesky
 from unigrad.solver.model.design import MATRIX_SPEEDUP, Design
 from unigrad.solver.model.linear import Linear
 from unigrad.solver.model.row_loss import Derivatives
@@ -28,6 +29,7 @@ KINK_OVERSAMPLING = 2  # A sample has so many rows for each one that is at a kin
 # XLA multiplies so many rows at a time. Fewer are slower, and more are wasted where few are drawn.
 CHUNK_ROWS, CHUNK_ROWS_AT_KINKS = 1024, 256
 FACTOR_WORK = 4  # The factors of a matrix take as long as this times the cube of its columns.
+WOODBURY_ULPS = 10  # The Woodbury form is then good to a digit, even in its worst direction.
 MATRIX_PASSES = 60  # A matrix may take the time of so many products, before they have taken more.
 
 
@@ -81,7 +83,14 @@ def _redistributed(backend: Backend, probabilities: Array, wanted: Array) -> Arr
 def matrix_passes(whole: Design, block: Design, count: int) -> float:
     """The time that a matrix of so many columns and its factors take, in passes."""
     gram = block.gram_work(_rows_read(whole.size, count), count)
-    return (gram + (FACTOR_WORK * count**3 - CHEAP_WORK) / MATRIX_SPEEDUP) / whole.product_work
+    work = gram + (FACTOR_WORK * count**3 - CHEAP_WORK) / MATRIX_SPEEDUP
+    return work / (whole.product_work + whole.overhead)
+
+
+def has_few_rows(design: Design) -> bool:
+    """Whether a matrix of the rows is smaller than one of the columns, and affordable."""
+    is_cheap = design.size <= MATRIX_PASSES * MATRIX_SPEEDUP / 2
+    return design.has_rows_at_hand and design.size < design.width and is_cheap
 
 
 class MovedLoss(Protocol):
@@ -183,7 +192,7 @@ class LinearExpansion:
     def matrix_passes(self, count: int) -> float:
         return matrix_passes(self._whole, self._design, count)
 
-    def hessian(self, has_matrix: bool) -> Hessian:
+    def hessian(self, has_matrix: bool, ridge: Array | None = None) -> Hessian:
         design, fallback = self._design, self.guessed_diagonal
         if self.columns is not None:
             fallback = self.backend.take(fallback, self.columns)
@@ -193,7 +202,30 @@ class LinearExpansion:
         else:
             measured = design.column_squares(self._damped)
         precision = self._controls.precision if has_matrix else self.backend.eps
-        return Hessian.regularised(self.backend, measured, fallback, precision, self._damped)
+        hessian = Hessian.regularised(self.backend, measured, fallback, precision, self._damped)
+        if has_matrix or ridge is None or self.is_coupled or not has_few_rows(design):
+            return hessian
+        return hessian._replace(inverse=self._woodbury(hessian.diagonal[:, 0], ridge))
+
+    def _woodbury(self, diagonal: Array, ridge: Array) -> Operator:
+        """(D + AᵀA)⁻¹ = D⁻¹ − D⁻¹·Aᵀ·(I + A·D⁻¹·Aᵀ)⁻¹·A·D⁻¹, whose matrix has only the rows' size.
+
+        A is X with each row times the root of its weight and curvature. D is the ridge, with a
+        floor that keeps the subtraction from cancelling all digits.
+        """
+        backend, xp, design = self.backend, self.backend.xp, self._design
+        inverse = 1 / xp.maximum(ridge, WOODBURY_ULPS * backend.eps * design.width * diagonal)
+        roots, ones = xp.sqrt(design.weighted(self._damped)), xp.ones(design.size, backend.dtype)
+        matrix = design.row_gram(inverse) * roots * roots[:, None]
+        factor = blank_cholesky(backend, design.size).updated(matrix, ones > 0, ones)
+        unweighted = roots / or_one(design.weighted(ones))
+
+        def solve(residual: Array) -> Array:
+            v = inverse[:, None] * residual
+            rows = factor.solve(roots[:, None] * design.times(v))
+            return v - inverse[:, None] * design.gradient(unweighted[:, None] * rows)
+
+        return solve
 
     def _sampled_curvatures(self) -> Array:
         """Each row's curvature over its probability of being drawn, or zero if it is not drawn."""

@@ -96,7 +96,7 @@ class NewtonState(NamedTuple):
 
 def working_set_sizes(model: Model) -> Sizes:
     if isinstance(model.backend, NumpyBackend):
-        return ExactSize()
+        return ExactSize(np.inf if model.linear is None else model.linear.design.size)
     width = model.packing.width
     if model.linear is None:
         limits = FunctionExpansion.min_working_set, FunctionExpansion.max_matrix

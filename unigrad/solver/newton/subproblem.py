@@ -93,6 +93,7 @@ class Subproblem:
         self._backend, self._xp, self._eps = psi.backend, psi.backend.xp, psi.backend.eps
         self._psi, self._x, self._g = psi, x, g
         self._times, self._diagonal, self._matrix = times, diagonal, matrix
+        self._inverse = hessian.inverse
         self._is_direct = matrix is not None and g.shape[1] == 1  # A factor gives the Newton step.
 
     def value(self, step: Array, product: Array) -> Array:
@@ -298,6 +299,8 @@ class Subproblem:
                 return solution._replace(is_solved=np.True_), factor.solve(descent)
 
         def precondition(residual: Array) -> Array:
+            if self._inverse is not None:
+                return self._inverse(residual)
             if factor is None:
                 damping = RIDGE_DAMPING if psi.is_smooth else 1
                 return residual / (self._diagonal + damping * active.diagonal)

@@ -46,22 +46,28 @@ def scores_of(psi: Penalty, x: Array, g: Array, column_scales: Array) -> Array:
     return xp.where(is_used, np.inf, psi.kkt_violation(x, g) / column_scales)
 
 
+@dataclasses.dataclass(frozen=True)
 class ExactSize:
     """NumPy's working set, which has the size that it needs, up to twice the support."""
 
+    rows: float
     may_lack_matrix = True
 
     def apply(
         self, f: Expansion, scores: Array, overflows: Array, task: Task[T]
     ) -> tuple[T, Array]:
         """The result of `task`, and whether the largest capacity was too small."""
-        used, needed = np.count_nonzero(scores == np.inf), np.count_nonzero(scores > 0)
-        size = max(int(min((1 + SPARE_SHARE) * needed, 2 * used)), f.min_working_set)
+        used, needed = int(np.sum(scores == np.inf)), int(np.sum(scores > 0))
+        roomy = max(COLUMNS_PER_ROW * self.rows, (1 + VIOLATOR_SHARE) * used)
+        size = max(int(min((1 + SPARE_SHARE) * needed, 2 * used, roomy)), f.min_working_set)
         if size < NEARLY_ALL * len(scores):
             f = f.restricted(np.sort(np.argpartition(-scores, size)[:size]))
         else:
             size = len(scores)
-        is_affordable = f.matrix_passes(size) <= min(f.affordable_passes, MAX_MATRIX_PASSES)
+        # Products alone are slow to find the support among more columns than there are rows.
+        is_singular = self.rows < size < len(scores)
+        most = MAX_MATRIX_PASSES if is_singular else min(f.affordable_passes, MAX_MATRIX_PASSES)
+        is_affordable = f.matrix_passes(size) <= most
         return task(f, size <= f.max_matrix and is_affordable, np.bool_(needed <= size)), np.False_
 
 
@@ -93,7 +99,8 @@ class Capacities:
         (rows, width), (least, most), sizes = shape, limits, [shape[1]]
         if isinstance(psi, Separable) and not psi.is_smooth:
             enough = max(COLUMNS_PER_ROW * rows, least)
-            sizes = [min(width if width <= 2 * enough else enough, most)]
+            takes_all = width <= 2 * enough and matrix_passes(width) <= MAX_MATRIX_PASSES
+            sizes = [min(width if takes_all else enough, width, most)]
             while sizes[0] >= CAPACITY_GROWTH * least:
                 sizes.insert(0, sizes[0] // CAPACITY_GROWTH)
         sizes = [
@@ -114,9 +121,11 @@ class Capacities:
         choice, is_passed_over = jnp.zeros((), jnp.int32), jnp.array(True)
         for size, cost in zip(self.sizes, self.costs, strict=True):
             is_small = (wanted > size) & (size < self.width)
+            is_dear = cost > f.affordable_passes
             if size == self.sizes[-1] and self.is_roomy:
                 is_small &= overflows >= MAX_OVERFLOWS
-            is_passed_over &= any_lane(is_small | (cost > f.affordable_passes))
+                is_dear &= size == self.width
+            is_passed_over &= any_lane(is_small | is_dear)
             choice += is_passed_over
 
         largest = max((size for size in self.sizes if size < self.width), default=0)
