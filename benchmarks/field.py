@@ -48,21 +48,23 @@ def fastest_specialists(problem, limit):
     return sorted(best.values(), key=lambda entry: entry.seconds)
 
 
-def solver_of(problem, dtype):
-    """`minimize`, with the problem built, as a function of its keywords."""
+def solver_of(problem, dtype, transform=lambda fn: fn):
+    """`minimize`, with the problem built, as a function of its keywords. `transform` may be jit."""
+    minimize = transform(ug.minimize)
     with jax.enable_x64(dtype == np.float64):
-        oracle, start, prox = problem.oracle(dtype), problem.zeros(dtype), problem.prox()
+        oracle = problem.oracle(dtype)
+        start, prox = jax.device_put((problem.zeros(dtype), problem.prox()))
 
     def solve(**keywords):
         with jax.enable_x64(dtype == np.float64):
-            return ug.minimize(oracle, start, prox=prox, **keywords)
+            return minimize(oracle, start, prox=prox, **keywords)
 
     return solve
 
 
 def raced(problem, limit):
-    """Prints the problem's row, and returns our times over the peer's, in float64 and float32."""
-    solvers = [solver_of(problem, dtype) for dtype in (np.float64, np.float32)]
+    """Prints the problem's row, and returns our times over the peer's: plain, and under `jit`."""
+    solvers = [solver_of(problem, np.float64), solver_of(problem, np.float32, jax.jit)]
     firsts = [timed(solve) for solve in solvers]
     if np.isnan(problem.optimum):  # a peer has to come within the target of this, too
         problem.optimum = problem.objective(solvers[0](tol=1e-12).params)
@@ -83,7 +85,7 @@ def raced(problem, limit):
         f"| {problem.name} | {problem.error(result.params):.0e} | {result.passes:.0f} "
         f"| {nonzeros}{f' ({problem.nonzeros})' * (problem.nonzeros not in (None, nonzeros))} "
         f"| {name} | {theirs:.3f} | {below}{ratios[0]:.2f} | {below}{ratios[1]:.2f} "
-        f"| {first - ours[0]:.0f} |",
+        f"| {first:.2f} | {firsts[1][1]:.0f} |",
         flush=True,
     )
     return ratios
@@ -98,11 +100,13 @@ def main():
     problems = made(options.names) if options.made else field(options.folder, options.names)
 
     print(
-        "| problem | error | passes | nonzeros | fastest specialist | its time | float64 | float32 "
-        "| compile |\n" + "|---" * 9 + "|"
+        "| problem | error | passes | nonzeros | fastest specialist | its time | plain | jit "
+        "| first plain call | first jit call |\n" + "|---" * 10 + "|"
     )
     ratios = np.array([raced(problem, options.limit) for problem in problems])
-    for name, column in zip(("float64", "float32"), ratios.T, strict=True):
+    for name, column in zip(
+        ("plain", "jit", "the better"), (*ratios.T, ratios.min(1)), strict=True
+    ):
         print(f"\n{name}: geometric mean {geometric_mean(column):.2f}, worst {max(column):.2f}")
 
 

@@ -12,7 +12,7 @@ from benchmarks.problems import Problem, parser, read
 from benchmarks.race import race, timed
 
 COVERTYPE_ROWS = 581_012
-# For an error of 1e-4 of the fall. `tol` goes by the rows' scatter, which is 30 times less here.
+# For an error of 1e-4 of the fall. `tol` goes by the rows' dispersion, which is 30 times less here.
 NEWS20_TOL = 3e-3
 
 

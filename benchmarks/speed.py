@@ -14,22 +14,20 @@ TARGET = 1e-6
 
 
 def ours(problem):
-    """Seconds to build the problem and to compile; the error; a curve; and the solve itself."""
-    oracle, building = timed(problem.oracle, repeats=2)
+    """Seconds for a plain call and to compile; the error; a curve; and the solve under `jit`."""
+    oracle, compiled = problem.oracle(), jax.jit(ug.minimize)
+    start, prox = jax.device_put((problem.zeros(), problem.prox()))
+    plain = timed(ug.minimize, oracle, start, prox=prox, repeats=3)[1]
 
-    def solve(**keywords):
-        return ug.minimize(oracle, problem.zeros(), prox=problem.prox(), **keywords)
+    def solve(max_passes=1000.0):
+        return compiled(oracle, start, prox=prox, max_passes=float(max_passes))
 
-    def from_scratch():
-        jax.clear_caches()
-        return solve()
-
-    first = timed(from_scratch, repeats=3)[1]
+    first = timed(solve)[1]
     result, seconds = timed(solve, repeats=5)
     budgets = np.unique(np.geomspace(4, float(result.passes) + 1, 6).round())
     curve = [timed(solve, max_passes=budget, repeats=2) for budget in budgets]
     curve = [(time, problem.error(r.params)) for r, time in curve]
-    return building, first - seconds, problem.error(result.params), curve, solve
+    return plain, first - seconds, problem.error(result.params), curve, solve
 
 
 def main():
@@ -40,12 +38,12 @@ def main():
     figure, panels = plt.subplots(2, 4, figsize=(14, 6.5), sharey=True, layout="constrained")
     colours, lines, ratios = {"unigrad": "black"}, {}, []
 
-    print("| problem | unigrad | error | fastest peer | its time | ratio | build | compile |")
+    print("| problem | unigrad | error | fastest peer | its time | ratio | plain call | compile |")
     print("|---|---|---|---|---|---|---|---|")
     for problem, panel in zip(
         itertools.islice(suite(options.folder), 7), panels.flat, strict=False
     ):
-        building, compiling, error, curve, solve = ours(problem)
+        plain, compiling, error, curve, solve = ours(problem)
         entries = race(problem, TARGET, options.limit)
         # Once more in turns, so that a busy spell of the machine hits both alike.
         fastest, seconds, peer_seconds = entries[0], np.inf, np.inf
@@ -55,7 +53,7 @@ def main():
         ratios.append(seconds / peer_seconds if error <= TARGET else np.inf)
         print(
             f"| {problem.name} | {seconds:.3f} | {error:.0e} | {fastest.solver} "
-            f"({fastest.settings}) | {peer_seconds:.3f} | {ratios[-1]:.2f} | {building:.3f} "
+            f"({fastest.settings}) | {peer_seconds:.3f} | {ratios[-1]:.2f} | {plain:.2f} "
             f"| {compiling:.1f} |",
             flush=True,
         )

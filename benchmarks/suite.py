@@ -11,16 +11,18 @@ def main():
     arguments = parser(__doc__)
     arguments.add_argument("names", nargs="*", help="only these problems")
     arguments.add_argument("--float32", action="store_true")
+    arguments.add_argument("--jit", action="store_true")
     arguments.add_argument("--seed", type=int, default=0)
     options = arguments.parse_args()
     jax.config.update("jax_enable_x64", not options.float32)
     dtype = np.float32 if options.float32 else np.float64
+    minimize = jax.jit(ug.minimize) if options.jit else ug.minimize
 
     print("| problem | error | passes | status |\n|---|---|---|---|")
     passes = {True: [], False: []}
     for problem in suite(options.folder, options.names):
         oracle, key = problem.oracle(dtype), jax.random.key(options.seed)
-        result = ug.minimize(oracle, problem.zeros(dtype), prox=problem.prox(), key=key)
+        result = minimize(oracle, problem.zeros(dtype), prox=problem.prox(), key=key)
         passes[problem.smooth].append(float(result.passes))
         print(
             f"| {problem.name} | {problem.error(result.params):.0e} | {result.passes:.0f} "

@@ -8,7 +8,7 @@ from benchmarks.made_problems import correlated, fitted
 from benchmarks.race import timed
 from benchmarks.scale import measure
 
-STEPS = (250, 260, 505, 520, 1000)
+WIDTHS = (125, 250, 500, 1000, 2000)
 LASSO_ROWS, LASSO_WIDTHS = 500, (2000, 20_000, 200_000)
 
 
@@ -33,8 +33,8 @@ def milliseconds(problems):
     return 1e3 * np.min([[timed(solve)[1] for solve in solvers] for _ in range(5)], axis=0)
 
 
-def across_the_steps(loss, **penalty):
-    for width in STEPS:
+def of_each_width(loss, **penalty):
+    for width in WIDTHS:
         random = np.random.default_rng(0)
         yield fitted(loss, random, correlated(random, 5000, width), loss, **penalty)
 
@@ -48,14 +48,14 @@ def main():
         nonzeros, data = np.count_nonzero(params["kernel"]), LASSO_ROWS * width * 4 / 2**20
         print(f"| {width:,} | {nonzeros} | {warm:.0f} | {data:.0f} | {peak:.0f} |")
 
-    print(f"\n| columns | {' | '.join(map(str, STEPS))} |\n" + "|---" * (len(STEPS) + 1) + "|")
+    print(f"\n| columns | {' | '.join(map(str, WIDTHS))} |\n" + "|---" * (len(WIDTHS) + 1) + "|")
     for loss, name, weight in [
         ("squared", "l1", 0.02),
         ("squared", "ridge", 0.01),
         ("logistic", "l1", 0.02),
         ("logistic", "ridge", 0.01),
     ]:
-        times = milliseconds(across_the_steps(loss, **{name: weight}))
+        times = milliseconds(of_each_width(loss, **{name: weight}))
         print(f"| {loss}, {name} | {' | '.join(f'{t:.0f}' for t in times)} |", flush=True)
         jax.clear_caches()
 
