@@ -317,7 +317,7 @@ class Algorithm(abc.ABC):
             tol=tol,
             decrease=work.monitor.decrease(self.backend),
             penalty=penalty,
-            size=self.size,
+            shape=(self.size, x.size),
             centring=work.centring,
             diagnostics=work.diagnostics,
         )

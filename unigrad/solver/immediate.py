@@ -65,24 +65,11 @@ class NumpyRunner:
             if keeps_state:
                 state = state._replace(best=result.params, best_value=result.value)
                 words = self._words(state)
-                state = self._rounded(state).with_work(is_kept=np.False_, float64_words=words)
-            result = self._rounded(result)
+                state = rounded(state, self._backend.result_dtype, self._passes_dtype)
+                state = state.with_work(is_kept=np.False_, float64_words=words)
+            result = rounded(result, self._backend.result_dtype, self._passes_dtype)
         result = dataclasses.replace(result, state=state if keeps_state else None)
         return jax.device_put(result) if keeps_state else result
-
-    def _rounded(self, tree: Tree) -> Tree:
-        """A result or a state, in new arrays of the dtypes that XLA would have given."""
-
-        def rounded(leaf: Tree, dtype: np.dtype = self._backend.result_dtype) -> np.ndarray:
-            leaf = np.asarray(leaf)
-            return leaf.astype({"f": dtype, "i": np.int32}.get(leaf.dtype.kind, leaf.dtype))
-
-        new, dtype = jax.tree.map(rounded, tree), self._passes_dtype
-        counts = {"passes": rounded(tree.passes, dtype)}
-        counts["history"] = new.history._replace(passes=rounded(tree.history.passes, dtype))
-        if isinstance(tree, SolverState):
-            return new._replace(budget=rounded(tree.budget, dtype), **counts)
-        return dataclasses.replace(new, **counts)
 
     def _words(self, state: SolverState) -> np.ndarray:
         leaves = self._header, *jax.tree.leaves((state.passes, state.work))
@@ -101,3 +88,17 @@ class NumpyRunner:
         )
         passes, work = jax.tree.unflatten(structure, exact)
         return state._replace(passes=passes, work=work)
+
+
+def rounded(tree: Tree, dtype: np.dtype, passes_dtype: np.dtype) -> Tree:
+    """A result or a state, in new arrays of the dtypes that XLA would have given."""
+
+    def cast(leaf: Tree, dtype: np.dtype = dtype) -> np.ndarray:
+        leaf = np.asarray(leaf)
+        return leaf.astype({"f": dtype, "i": np.int32}.get(leaf.dtype.kind, leaf.dtype))
+
+    new, counts = jax.tree.map(cast, tree), {"passes": cast(tree.passes, passes_dtype)}
+    counts["history"] = new.history._replace(passes=cast(tree.history.passes, passes_dtype))
+    if isinstance(tree, SolverState):
+        return new._replace(budget=cast(tree.budget, passes_dtype), **counts)
+    return dataclasses.replace(new, **counts)

@@ -22,6 +22,7 @@ from unigrad.solver.dispatch import Plan
 from unigrad.solver.driver import Runner, in_chunks, resumable
 from unigrad.solver.immediate import NumpyRunner
 from unigrad.solver.model.linear import Linear
+from unigrad.solver.newton.continuation import Continuation
 from unigrad.solver.problem import Problem
 from unigrad.solver.programs import XlaRunner
 from unigrad.solver.result import Result, Status
@@ -99,9 +100,15 @@ def minimize(
 
 @dataclasses.dataclass
 class PathMemory:
-    """What one solve of a path leaves to the next: f on NumPy, if it is a linear model."""
+    """What one solve of a path leaves to the next, if it is of a linear model on NumPy.
+
+    Attributes:
+        linear: f, with its copy of the data.
+        continuation: It may reach the next solution far sooner than a solve would.
+    """
 
     linear: Linear | None = None
+    continuation: Continuation | None = None
 
 
 def solve(
@@ -171,9 +178,12 @@ def _concrete(
             return compiled.result(run(compiled, begin(compiled)), tol)
 
     immediate = NumpyRunner(choice)
-    last = run(immediate, begin(immediate))
+    first = begin(immediate)
+    if memory is not None and memory.continuation is not None:  # It has failed at this weight.
+        first = first._replace(passes=first.passes + memory.continuation.passes)
+    last = run(immediate, first)
     if memory is not None:
-        memory.linear = choice.linear
+        memory.linear, memory.continuation = choice.linear, Continuation.after(choice, last, tol)
     if not immediate.needs_epochs(last):
         return immediate.result(last, tol, keeps_state=memory is None)
 

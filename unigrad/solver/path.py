@@ -10,14 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from unigrad import _tree
+from unigrad._checks import is_concrete
 from unigrad._jax.control import is_tracing
 from unigrad._jax.loops import scan
 from unigrad._tree import Array, Scalar, Tree
 from unigrad.oracles._arrays import as_array, is_readable
 from unigrad.oracles.protocol import Oracle
-from unigrad.prox._base import Prox
-from unigrad.solver.arguments import as_start, number
+from unigrad.prox._arguments import labels_in
+from unigrad.prox._base import Prox, as_prox
+from unigrad.solver.arguments import as_start, check_labels, number
 from unigrad.solver.driver import new_bar
+from unigrad.solver.immediate import rounded
 from unigrad.solver.minimize import PathMemory, solve
 from unigrad.solver.result import Result
 
@@ -66,21 +69,36 @@ def path(
 
     memory = PathMemory()
 
-    def solve_one(x: Tree, weight: jax.Array) -> tuple[Tree, Result]:
-        result = solve(problem, x, memory, prox=prox(weight), **keywords)
+    def solve_one(x: Tree, psi: Prox) -> tuple[Tree, Result]:
+        result = solve(problem, x, memory, prox=psi, **keywords)
         return result.params, dataclasses.replace(result, state=None)
 
     if is_tracing((problem, start, steps)):
-        return scan(solve_one, start, steps)[1]
-    results = []
+        return scan(lambda x, weight: solve_one(x, prox(weight)), start, steps)[1]
+    waiting, parts = list(map(prox, jax.device_put(list(np.asarray(steps))))), []
     with new_bar(total=len(steps), unit="weight") if progress else contextlib.nullcontext() as bar:
-        for weight in np.asarray(steps):
-            start, result = solve_one(start, jax.device_put(weight))
-            start = jax.tree.map(_on_host, start)
-            results.append(result)
+        while waiting:
+            if (part := _continued(problem, start, waiting, memory)) is None:
+                result = solve_one(start, waiting[0])[1]
+                part = jax.tree.map(lambda leaf: _on_host(leaf)[None], result)
+            start, count = jax.tree.map(lambda leaf: leaf[-1, ...], part.params), len(part.value)
+            parts.append(part)
+            del waiting[:count]
             if bar is not None:
-                bar.update()
-    return jax.tree.map(_stacked, *results)
+                bar.update(count)
+    return jax.tree.map(_joined, *parts)
+
+
+def _continued(problem: object, x: Tree, proxes: list[Prox], memory: PathMemory) -> Result | None:
+    """The stacked results for the first few `proxes`, if continuation from x finds any."""
+    if memory.continuation is None:
+        return None
+    if not is_concrete(block := proxes[: memory.continuation.size]):
+        return None
+    for prox in block:
+        check_labels(problem, labels_in("prox", prox))
+    result = memory.continuation.solve(list(map(as_prox, block)))
+    return result and rounded(result, _tree.wide_dtype(x), jnp.result_type(float))
 
 
 def _on_host(leaf: Array) -> Array:
@@ -89,8 +107,7 @@ def _on_host(leaf: Array) -> Array:
     return np.asarray(leaf) if is_at_hand else leaf
 
 
-def _stacked(*leaves: jax.Array) -> jax.Array:
-    parts = list(map(_on_host, leaves))
-    return (
-        jax.device_put(np.stack(parts)) if isinstance(parts[-1], np.ndarray) else jnp.stack(parts)
-    )
+def _joined(*parts: Array) -> jax.Array:
+    if all(isinstance(part, np.ndarray) for part in parts):
+        return jax.device_put(np.concatenate(parts))
+    return jnp.concatenate(parts)

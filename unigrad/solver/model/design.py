@@ -31,6 +31,7 @@ from unigrad.solver.model.packing import Packing
 MATRIX_SPEEDUP = 24  # A product of two matrices does so many in the time of one.
 SPARSE_ENTRY_WORK = 4  # SciPy takes so long for a stored entry in a product with a vector,
 SPARSE_PAIR_WORK = 12  # and so long for a pair of entries of one row in XᵀX.
+DENSIFYING_WORK = 8  # Making a sparse block dense, and weighing it, takes so long for each entry.
 WORTH_A_COPY = 1 / 8  # XLA gathers some columns once if they are less than this share of a pass.
 # XLA sums XᵀX in strips of columns, to skip most of one triangle. Narrower products are slower, and
 # each has to be compiled.
@@ -147,10 +148,13 @@ class NumpyDesign:
 
     def gram_work(self, rows: int, columns: int) -> float:
         """The work of `gram` for so many `rows`, if this design has so many `columns`."""
-        dense = rows * columns**2 / MATRIX_SPEEDUP
-        if self._is_dense:
-            return dense
-        return min(dense, SPARSE_PAIR_WORK * rows * self._pairs_in_a_row)
+        if self._suits_sparse_gram(columns):
+            return SPARSE_PAIR_WORK * rows * self._pairs_in_a_row
+        return rows * columns**2 / MATRIX_SPEEDUP
+
+    def _suits_sparse_gram(self, columns: int) -> bool:
+        dense = columns**2 / MATRIX_SPEEDUP + DENSIFYING_WORK * columns
+        return not self._is_dense and SPARSE_PAIR_WORK * self._pairs_in_a_row < dense
 
     @functools.cached_property
     def _pairs_in_a_row(self) -> float:
@@ -163,7 +167,7 @@ class NumpyDesign:
         factors = factors[rows]
         block = self._features if len(rows) == self.size else self._features[rows]
         shift = np.zeros(count) if self.shift is None else self.shift
-        if self.gram_work(1, self.width) < self.width**2 / MATRIX_SPEEDUP:
+        if self._suits_sparse_gram(self.width):
             sums, total = factors @ block, factors.sum()
             matrix = np.zeros((self.width, self.width))
             matrix[:count, :count] = (block.T @ block.multiply(factors[:, None])).toarray()

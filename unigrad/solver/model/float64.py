@@ -36,7 +36,9 @@ class _Entry:
 _PROGRAMS: Cache[_Entry] = Cache(64)
 
 
-def compiled(fn: Callable[..., Tree], held: Tree, *examples: Tree) -> Callable[..., Tree]:
+def compiled(
+    fn: Callable[..., Tree], held: Tree, *examples: Tree, optimise: bool = False
+) -> Callable[..., Tree]:
     """`fn(held, *arguments)` for arguments like `examples`. It is for use within `enable_x64`.
 
     `held` is a pytree with the user's function in it. Programs are shared by its outline.
@@ -54,7 +56,8 @@ def compiled(fn: Callable[..., Tree], held: Tree, *examples: Tree) -> Callable[.
             return _Entry(None)
         if traced.jaxpr.effects or any(map(_depends_on_precision, equations(traced.jaxpr))):
             return _Entry(None)
-        options = () if max(sizes(examples)) >= OPTIMISED_FROM else options_for(leaves, examples)
+        is_optimised = optimise or max(sizes(examples)) >= OPTIMISED_FROM
+        options = () if is_optimised else options_for(leaves, examples)
         return _Entry(traced.lower().compile(known(options)))
 
     executable = _PROGRAMS.get((fn, outline((held, examples))), compile_).executable
@@ -82,23 +85,25 @@ def widened(array: Tree) -> np.ndarray:
     )
 
 
-def bucket_for(rows: int, row_entries: int) -> int:
+def bucket_for(rows: int, row_entries: int, max_chunks: int = MAX_CHUNKS) -> int:
     """The length of the chunks for so many rows, each of so many entries."""
     small, medium, large = BUCKETS
     if rows <= small or medium * row_entries > MAX_CHUNK_ENTRIES:
         return small
-    is_few = rows <= MAX_CHUNKS * medium
+    is_few = rows <= max_chunks * medium
     return medium if is_few or large * row_entries > MAX_CHUNK_ENTRIES else large
 
 
+def chunks_of(array: np.ndarray, length: int) -> list[np.ndarray]:
+    """Its rows in chunks. The last is filled up with copies of the last row."""
+    chunks = [array[start : start + length] for start in range(0, len(array), length)]
+    if missing := -len(array) % length:
+        chunks[-1] = np.concatenate([chunks[-1], array[-1:].repeat(missing, axis=0)])
+    return chunks
+
+
 def chunked(rows: Tree, length: int) -> list[Tree]:
-    """Chunks of a pytree of arrays. The last is filled up with copies of the last row."""
-
-    def cut(array: np.ndarray) -> list[np.ndarray]:
-        chunks = [array[start : start + length] for start in range(0, len(array), length)]
-        if missing := -len(array) % length:
-            chunks[-1] = np.concatenate([chunks[-1], array[-1:].repeat(missing, axis=0)])
-        return chunks
-
+    """Chunks of a pytree of arrays."""
     leaves, structure = jax.tree.flatten(rows)
-    return [jax.tree.unflatten(structure, chunk) for chunk in zip(*map(cut, leaves), strict=True)]
+    chunks = zip(*(chunks_of(leaf, length) for leaf in leaves), strict=True)
+    return [jax.tree.unflatten(structure, chunk) for chunk in chunks]

@@ -332,16 +332,15 @@ def packed_penalty(
     def packed(k: int) -> Array | None:
         if all(own[k] is None for own, _ in pairs):
             return None
-        return packing.pack([_filled(backend, own, leaf)[k] for own, leaf in pairs])
+        return packing.pack([_filled(backend, own, leaf, k)[0] for own, leaf in pairs])
 
     return Separable(backend, Terms(*map(packed, range(len(NO_TERMS)))))
 
 
-def _filled(backend: Backend, terms: Terms, like: Array) -> list[Array]:
-    xp = backend.xp
-    values = (
-        absent if term is None else term for term, absent in zip(terms, NO_TERMS, strict=True)
-    )
+def _filled(backend: Backend, terms: Terms, like: Array, only: int | None = None) -> list[Array]:
+    """All the terms, or `only` one, in the shape of `like`. Those that are absent have no effect."""
+    xp, chosen = backend.xp, range(len(terms)) if only is None else [only]
+    values = (NO_TERMS[k] if terms[k] is None else terms[k] for k in chosen)
     return [xp.broadcast_to(xp.asarray(value, backend.dtype), like.shape) for value in values]
 
 

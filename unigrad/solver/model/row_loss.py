@@ -3,6 +3,7 @@
 import abc
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -62,13 +63,15 @@ class RowLoss(abc.ABC):
 
     def derivatives(self, z: Array) -> Derivatives:
         xp = self.backend.xp
-        direction = xp.ones_like(z)
-        if z.shape[1] > 1:
+        if z.shape[1] == 1:
+            losses, first, product = self.along(z, xp.ones_like(z))
+            second = product[:, 0]
+        else:
             first = self.first_derivatives(z)
             peak = xp.max(abs(first), axis=1, keepdims=True)
             direction = xp.where(peak > 0, first / or_one(peak), 1)
-        losses, first, product = self.along(z, direction)
-        second = xp.sum(product * direction, axis=1) / xp.sum(direction**2, axis=1)
+            losses, first, product = self.along(z, direction)
+            second = xp.sum(product * direction, axis=1) / xp.sum(direction**2, axis=1)
         return Derivatives(losses, first, xp.where(xp.isfinite(second) & (second > 0), second, 0))
 
 
@@ -137,20 +140,38 @@ def loss_values(model: LinearRows, targets: Tree, z: Array) -> tuple[Array]:
     return (model.losses(z, targets).astype(z.dtype),)
 
 
-class NumpyRowLoss(RowLoss):
-    """Calls the compiled loss on chunks of rows, whose length is one of a few buckets."""
+def loss_first_derivatives(model: LinearRows, targets: Tree, z: Array) -> tuple[Array]:
+    first = model.losses_and_derivatives(z, targets)[1]
+    return (first.reshape(len(z), -1).astype(z.dtype),)
 
-    def __init__(self, backend: NumpyBackend, model: LinearRows, outputs: tuple[int, ...]) -> None:
-        self.backend, self._outputs = backend, outputs
-        self.targets = jax.tree.map(float64.widened, model.targets)
-        self._length = float64.bucket_for(model.size, int(np.prod(outputs)))
+
+class NumpyRowLoss(RowLoss):
+    """Calls the compiled loss on chunks of rows, whose length is one of a few buckets.
+
+    With several `copies`, the rows of the model are repeated so many times.
+    """
+
+    def __init__(
+        self, backend: NumpyBackend, model: LinearRows, outputs: tuple[int, ...], copies: int = 1
+    ) -> None:
+        def repeated(rows: Array) -> Array:
+            return np.concatenate([float64.widened(rows)] * copies)
+
+        self.backend, self._model, self._outputs = backend, model, outputs
+        self.targets, size = jax.tree.map(repeated, model.targets), model.size * copies
+        most_chunks = max(float64.MAX_CHUNKS // copies, 2)  # Copies are for calling it very often.
+        self._length = float64.bucket_for(size, int(np.prod(outputs)), most_chunks)
         self._chunks = float64.chunked(self.targets, self._length)
-        self._hidden = None if model.weights is None else np.asarray(model.weights) == 0
-        loss, z = without_rows(model), np.zeros((self._length, *outputs))
-        self._derivatives = float64.compiled(loss_derivatives, loss, self._chunks[0], z, z)
-        self._values = None
-        if model.size * z[0].size >= VALUES_PROGRAM_FROM:
-            self._values = float64.compiled(loss_values, loss, self._chunks[0], z)
+        self._hidden = None if model.weights is None else repeated(model.weights) == 0
+        self._z = z = np.zeros((self._length, *outputs))
+        self._loss, self._values = without_rows(model), None
+        self._derivatives = float64.compiled(loss_derivatives, self._loss, self._chunks[0], z, z)
+        if size * z[0].size >= VALUES_PROGRAM_FROM and copies == 1:
+            self._values = float64.compiled(loss_values, self._loss, self._chunks[0], z)
+
+    def repeated(self, copies: int) -> "NumpyRowLoss":
+        assert isinstance(self.backend, NumpyBackend)
+        return NumpyRowLoss(self.backend, self._model, self._outputs, copies)
 
     def with_targets(self, targets: Tree) -> Self:
         if targets is self.targets:
@@ -161,7 +182,7 @@ class NumpyRowLoss(RowLoss):
 
     def _call(self, program: Callable[..., Tree], *arrays: Array) -> list[Array]:
         size = len(arrays[0])
-        chunks = (float64.chunked(a.reshape(size, *self._outputs), self._length) for a in arrays)
+        chunks = (float64.chunks_of(a.reshape(size, *self._outputs), self._length) for a in arrays)
         by_chunk = list(map(program, self._chunks, *chunks))
         results = [np.concatenate(parts)[:size] for parts in zip(*by_chunk, strict=True)]
         if self._hidden is not None:
@@ -174,6 +195,15 @@ class NumpyRowLoss(RowLoss):
 
     def first_derivatives(self, z: Array) -> Array:
         return self.along(z, z)[1]
+
+    @functools.cached_property
+    def _first_derivatives(self) -> Callable[..., Tree]:
+        arguments = self._loss, self._chunks[0], self._z
+        return float64.compiled(loss_first_derivatives, *arguments, optimise=True)
+
+    def quick_first_derivatives(self, z: Array) -> Array:
+        """Those from a program of their own, which only hundreds of calls repay."""
+        return self._call(self._first_derivatives, z)[0]
 
     def along(self, z: Array, direction: Array) -> tuple[Array, Array, Array]:
         losses, first, product = self._call(self._derivatives, z, direction)

@@ -71,11 +71,11 @@ class Gap:
 
     def within(self, rounding: Array) -> Array:
         """The gap, if an entry of Xᵀθ that misses by a few times its `rounding` is feasible."""
-        xp, dual = self._design.backend.xp, self._dual
+        xp, dual = self._psi.backend.xp, self._dual
         is_feasible = abs(self.gradient - self._nearest) <= FEASIBILITY_ULPS * rounding
         g = xp.where(is_feasible, self._nearest, self.gradient)
         scaling = self._psi.dual_scaling(g)
-        depth = self._design.backend.when(scaling < 1, dual.depth, 0 * scaling)
+        depth = self._psi.backend.when(scaling < 1, dual.depth, 0 * scaling)
         slack = scaling * dual.slack + (1 - scaling) * depth
         gap = slack + self._psi.gap(self._x, scaling * g)
         return xp.where(xp.isnan(gap), np.inf, xp.maximum(gap, 0))
@@ -163,7 +163,7 @@ def tangents(
         backend.while_loop(goes_on, newton_step, first) if f.may_centre else first
     )
     slack = design.mean(here.losses - local.losses + (local.first * shift).sum(axis=1))
-    dual = DualPoint(local.first, xp.maximum(slack, 0), lambda: _depth(f, z, here), terms)
+    dual = DualPoint(local.first, xp.maximum(slack, 0), lambda: depth_of(f, z, here), terms)
     return dual, passes + has_outputs
 
 
@@ -172,7 +172,7 @@ class _Reach(NamedTuple):
     has_risen: Array
 
 
-def _depth(f: Linear, z: Array, here: Derivatives) -> Array:
+def depth_of(f: Linear, z: Array, here: Derivatives) -> Array:
     """A bound on how far the rows' losses can fall, from their values down their gradients.
 
     A loss that has risen again stays above its tangent up to there. Others are followed to the end.

@@ -129,7 +129,7 @@ class ProxNewton(Algorithm):
 
     def __init__(self, model: Model, is_quadratic: bool, f: Function | None = None) -> None:
         super().__init__(model)
-        self._is_quadratic, self._sizes, self._function = is_quadratic, working_set_sizes(model), f
+        self.is_quadratic, self._sizes, self._function = is_quadratic, working_set_sizes(model), f
         self._is_coupled = self.packing.outputs > 1 and not is_quadratic
         self._precision = self.backend.result_eps
         if self.linear is None:
@@ -157,7 +157,7 @@ class ProxNewton(Algorithm):
         statistics, diagonal, change = None, backend.xp.ones_like(x[:, 0]), EXACT_FROM
         if moments is not None:
             statistics = Statistics.of(self.centred(centring).design, moments)
-            diagonal, change = or_one(statistics.squares), 0 if self._is_quadratic else 1
+            diagonal, change = or_one(statistics.squares), 0 if self.is_quadratic else 1
         point, one = self._objective(centring, statistics).blank(x), backend.scalar(1)
         controls = first_controls(backend, self.psi, FIRST_DAMPING, change, self._precision)
         return state.with_work(
@@ -277,7 +277,7 @@ class ProxNewton(Algorithm):
         would_stop = found.is_small & is_trusted & ~found.is_certified & may_stop
 
         # The second: the Hessian has kept its curvature. Wearing it away counts as progress.
-        looks_for_loss = would_stop & (not self._is_quadratic)
+        looks_for_loss = would_stop & (not self.is_quadratic)
         lost = backend.when(
             looks_for_loss, lambda: f.lost_curvature(own.point, new, descent, seed), 0 * diagonal
         )

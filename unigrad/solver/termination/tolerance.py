@@ -77,15 +77,16 @@ def tolerances_at(
     tol: Array,
     decrease: Array,
     penalty: Array,
-    size: int,
+    shape: tuple[int, int],
     centring: Centring | None,
     diagnostics: Diagnostics,
 ) -> Tolerances:
-    """`decrease` is that of F so far, `penalty` is ψ(x), and `size` is the number of rows."""
+    """`decrease` is that of F so far, `penalty` is ψ(x), and `shape` is rows by parameters."""
+    size, parameters = shape
     xp, rows = backend.xp, size if size > 1 else NOMINAL_ROWS
     deviation = xp.sqrt(xp.where(xp.isinf(scale.dispersion), np.nan, scale.dispersion))
     dispersion = xp.maximum(deviation - scale.drift, deviation / 2) ** 2
-    if x.size >= rows:  # There are no standard errors then, and the fit is exact but for ψ.
+    if parameters >= rows:  # There are no standard errors then, and the fit is exact but for ψ.
         dispersion = dispersion + 2 * penalty
     level = dispersion * min(1, MANY_ROWS / rows)
     target = tol * xp.minimum(xp.maximum(decrease, MIN_DECREASE * level), level)

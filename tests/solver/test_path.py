@@ -1,0 +1,148 @@
+"""Paths on NumPy, which go from one weight to the next by continuation."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+import scipy.sparse
+import scipy.special
+from sklearn.linear_model import enet_path
+
+import unigrad as ug
+from tests.solver.hard import SMOOTH, hard
+from tests.solver.test_verdicts import on_kernel
+from unigrad.prox.protocol import Terms
+from unigrad.solver.newton import active_set
+
+
+def correlated(rows, width, seed=0):
+    random = np.random.default_rng(seed)
+    X = random.normal(size=(rows, width)) + random.normal(size=(rows, 1)) + 3
+    z = (X[:, :6] - 3) @ random.normal(size=6)
+    return X * random.uniform(0.5, 2, width), z, random
+
+
+def path_of(problem, width, prox, weights, **keywords):
+    start = {"kernel": np.zeros(width), "bias": 0.0}
+    with jax.enable_x64():
+        result = ug.path(problem(), start, lambda w: on_kernel(prox(w)), weights, **keywords)
+        return jax.device_get(result)
+
+
+def checks(result):
+    """A continued weight has one, and any other solve has more."""
+    return np.isfinite(result.history.value).sum(axis=1)
+
+
+@pytest.mark.parametrize(
+    ("shape", "share", "positive"),
+    [((40, 400), 1, False), ((300, 30), 1, False), ((40, 400), 0.5, False), ((60, 90), 1, True)],
+    ids=["wide", "tall", "elastic net", "non-negative"],
+)
+def test_a_path_is_that_of_coordinate_descent(shape, share, positive):
+    X, z, random = correlated(*shape)
+    y = 100 + z + random.normal(size=len(z))
+    centred = X - X.mean(axis=0), y - y.mean()
+    settings = {"l1_ratio": share, "positive": positive, "tol": 1e-13, "max_iter": 10**6}
+    weights, expected, _ = enet_path(*centred, alphas=50, eps=5e-3, **settings)
+
+    def prox(weight):
+        net = ug.prox.elastic_net(share * weight, (1 - share) * weight)
+        return ug.prox.within(net, 0, np.inf) if positive else net
+
+    result = path_of(lambda: ug.LinearModel(optax.l2_loss, X, y), shape[1], prox, weights)
+    assert result.converged.all() and (checks(result)[1:] == 1).all()
+    np.testing.assert_allclose(result.params["kernel"], expected.T, atol=1e-6)
+    np.testing.assert_array_equal(result.params["kernel"][1:] == 0, expected.T[1:] == 0)
+    np.testing.assert_allclose(result.params["bias"], y.mean() - X.mean(axis=0) @ expected)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array], ids=["dense", "sparse"])
+def test_a_logistic_path_with_row_weights_an_offset_and_a_free_column(form):
+    X, z, random = correlated(200, 300)
+    X, y = X * (random.random(X.shape) < 0.3), 1.0 * (z + random.logistic(size=200) > 0)
+    counts, offset = random.integers(0, 3, 200), random.normal(size=200)
+    factors, weights = np.r_[0, random.uniform(0.5, 2, 299)], np.geomspace(0.3, 0.01, 60)
+
+    def problem():
+        loss = optax.sigmoid_binary_cross_entropy
+        return ug.LinearModel(loss, form(X), y, weights=counts, offset=offset)
+
+    result = path_of(problem, 300, lambda weight: ug.prox.l1(weight * factors), weights)
+    assert result.converged.all() and np.mean(checks(result) == 1) > 0.9
+    assert result.passes[1:].mean() < 7
+    W, l1 = result.params["kernel"], weights[:, None] * factors
+    z = W @ X.T + result.params["bias"][:, None] + offset
+    first = (scipy.special.expit(z) - y) * counts / counts.sum()
+    violations = np.where(W == 0, abs(first @ X) - l1, abs(first @ X + l1 * np.sign(W)))
+    assert violations.max() < 1e-5 and abs(first.sum(axis=1)).max() < 1e-5
+    values = (np.logaddexp(0, z) - y * z) @ counts / counts.sum() + np.sum(l1 * abs(W), axis=1)
+    np.testing.assert_allclose(result.value, values, rtol=1e-12)
+
+
+def test_bounds_may_move_with_the_weight():
+    X, z, _ = correlated(50, 8)
+    lows = np.r_[np.linspace(-1, 0.3, 20), -1]
+    result = path_of(
+        lambda: ug.LinearModel(optax.l2_loss, X, z), 8, lambda w: ug.prox.box(w, w + 1), lows
+    )
+    centred = X - X.mean(axis=0), z - z.mean()
+    expected = [scipy.optimize.lsq_linear(*centred, (w, w + 1), "bvls", 1e-13).x for w in lows]
+    assert result.converged.all()
+    np.testing.assert_allclose(result.params["kernel"], expected, atol=1e-7)
+
+
+def test_a_weight_of_zero_may_leave_no_minimiser():
+    X, z, _ = correlated(30, 8)
+
+    def problem():
+        return ug.LinearModel(optax.sigmoid_binary_cross_entropy, X, 1.0 * (z > 0))
+
+    result = path_of(problem, 8, ug.prox.l1, [0.1, 0.09, 0.08, 0])
+    assert result.status.tolist() == [ug.Status.CONVERGED] * 3 + [ug.Status.NO_MINIMISER]
+
+
+def test_each_weight_keeps_to_the_budget():
+    X, z, _ = correlated(80, 40)
+
+    def problem():
+        return ug.LinearModel(optax.sigmoid_binary_cross_entropy, X, 1.0 * (z > 0))
+
+    for budget in (6, 100):
+        result = path_of(problem, 40, ug.prox.l1, [1, 1e-7, 0.1, 1e-9], max_passes=budget)
+        assert result.passes.max() <= budget
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_no_verdict_along_a_hard_path_is_false(dtype):
+    faults, continued = {}, 0
+    for seed in range(80):
+        case = hard(5000 + seed, dtype, SMOOTH[seed % 4], penalties=("ridge", "l1"))
+        name, prox = ("l1", ug.prox.l1) if case.l1 else ("ridge", ug.prox.ridge)
+        weights = (getattr(case, name) * np.geomspace(30, 1, 12)).astype(dtype)
+        with jax.enable_x64(dtype == np.float64):
+            results = jax.device_get(
+                ug.path(case.problem(), case.start(), lambda w, p=prox: on_kernel(p(w)), weights)
+            )
+        continued += checks(results)[-1] == 1
+        last = jax.tree.map(lambda leaf: leaf[-1], results)
+        if fault := dataclasses.replace(case, **{name: float(weights[-1])}).fault(last):
+            faults[seed] = fault
+    assert not faults and continued >= 40
+
+
+def test_the_active_set_method_meets_the_kkt_conditions_with_more_columns_than_rows():
+    random = np.random.default_rng(0)
+    A = random.normal(size=(10, 30))
+    A[:, 1] = A[:, 0]
+    inverse = active_set.ActiveInverse(A.T @ A, np.zeros(30, bool))
+    x, b = np.zeros(30), A.T @ random.normal(size=10)
+    for weight in np.geomspace(3, 1e-3, 15):
+        with np.errstate(all="ignore"):
+            x, g, _ = active_set.minimise(inverse, Terms(l1=weight + 0 * x), x, A.T @ A @ x - b)
+        np.testing.assert_allclose(g, A.T @ A @ x - b, atol=1e-10)
+        np.testing.assert_allclose(g[x != 0], -weight * np.sign(x[x != 0]), atol=1e-7)
+        assert abs(g).max() <= weight + 1e-7
