@@ -1,6 +1,7 @@
 """Switches off each heuristic of the default method in turn, and shows what its absence costs."""
 
 import contextlib
+import dataclasses
 import functools
 import sys
 from collections.abc import Callable
@@ -16,7 +17,7 @@ import unigrad as ug
 from benchmarks import scale
 from benchmarks.field import solver_of
 from benchmarks.field_problems import field
-from benchmarks.heuristics import HEURISTICS, OF_CURVES, OF_EPOCHS, OF_KINKS
+from benchmarks.heuristics import HEURISTICS, OF_CURVES, OF_EPOCHS, OF_KINKS, OF_WIDE
 from benchmarks.made_problems import made
 from benchmarks.problems import Problem, geometric_mean, parser, suite
 from benchmarks.race import timed
@@ -69,6 +70,21 @@ def wide(folder):
     problem = scale.news20(folder)
     scale.certify(problem, problem.zeros(), TARGET / 20)
     yield [task_of(problem, tol=scale.NEWS20_TOL, max_passes=250)]
+
+
+def long(folder):
+    problem = scale.covertype(folder)
+    scale.certify(problem, problem.zeros(), TARGET / 20)
+    yield [task_of(problem)]
+
+
+def small_and_wide(folder):
+    """Two lassos with few rows, and a logistic regression with a ridge on raw word counts."""
+    yield from for_newton_steps(["leu-lasso", "colon-elastic-net"], folder)
+    words = scale.news20(folder)
+    problem = dataclasses.replace(words, y=np.where(words.y < 10, 1.0, -1.0), loss="logistic")
+    problem.optimum = problem.objective(task_of(problem, tol=1e-8).solve().params)
+    yield [task_of(problem)]
 
 
 def for_newton_steps(names, folder):
@@ -176,15 +192,15 @@ def report(table, names):
 def main():
     sets = {"suite": from_the_suite, "generated": generated, "extreme": extreme, "news20": wide}
     sets["curved"] = functools.partial(for_newton_steps, CURVED)
+    sets["covertype"], sets["wide"] = long, small_and_wide
     sets["flat"] = with_little_curvature
     sets["kinked"] = functools.partial(for_newton_steps, KINKED)
     arguments = parser(__doc__)
     arguments.add_argument("which", choices=sets)
     arguments.add_argument("names", nargs="*", help="only these heuristics")
     options = arguments.parse_args()
-    heuristics = {"curved": OF_CURVES, "flat": OF_CURVES, "kinked": OF_KINKS}.get(
-        options.which, OF_EPOCHS
-    )
+    of_newton = {"curved": OF_CURVES, "flat": OF_CURVES, "wide": OF_WIDE, "kinked": OF_KINKS}
+    heuristics = of_newton.get(options.which, OF_EPOCHS)
     if heuristics is OF_EPOCHS:  # also where the default would take Newton steps
         dispatch.choose = lambda *_, **__: dispatch.Plan(RestartedSvrg)
     names, table = options.names or list(heuristics), []

@@ -18,6 +18,7 @@ OF_EPOCHS = {
         (linear_hessian, "DENSE_COMPOSITE", 0),
         (probed_hessian, "DENSE_COMPOSITE", 0),
     ],
+    "a joint preconditioner": [(linear_hessian, "MAX_JOINT", 0)],
     "damping a dense preconditioner": [(linear_hessian, "DENSE_DAMPING", 1)],
     "damping a diagonal": [(linear_hessian, "DIAGONAL_DAMPING", 1)],
     "regularising a sampled matrix": [
@@ -42,10 +43,13 @@ OF_CURVES = {
     "several steps with one matrix": [(descent, "STALE_FROM", -1)],
     "a rough sample while the curvature changes": [(linear_model, "ROUGH_SHARE", 1)],
     "damping the first Newton steps": [(prox_newton, "FIRST_DAMPING", 0)],
+}
+OF_WIDE = {
     "damping a diagonal by the ridge": [(subproblem, "RIDGE_DAMPING", 1)],
+    "pivots for a small subproblem": [(subproblem, "MAX_PIVOTED", 0)],
 }
 OF_KINKS = {
     "redistributing the draws at kinks": [(linear_model, "REDISTRIBUTIONS", 0)],
     "damping after the multipliers move": [(augmented_lagrangian, "DAMPING_AFTER_UPDATE", 0)],
 }
-HEURISTICS = OF_EPOCHS | OF_CURVES | OF_KINKS
+HEURISTICS = OF_EPOCHS | OF_CURVES | OF_WIDE | OF_KINKS

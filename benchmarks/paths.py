@@ -1,60 +1,103 @@
-"""A lasso path beside scikit-learn's and celer's; and denoising by total variation, by length."""
+"""Paths of 100 weights beside adelie's; and denoising by total variation, by length.
+
+adelie asks for NumPy 1, but runs on NumPy 2: pip install --no-deps adelie && pip install ipython.
+"""
 
 import functools
 import warnings
 
-import celer
+import adelie
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-import sklearn.linear_model
+import scipy.sparse
 
 import unigrad as ug
+from benchmarks.field_problems import field
+from benchmarks.made_problems import correlated, fitted
+from benchmarks.problems import geometric_mean, parser
 from benchmarks.race import timed
 
-TARGET, FINEST = 1e-6, 1e-12
+REAL = ["leu-lasso", "leu-logistic-l1", "mnist-lasso", "mnist-logistic-l1", "w8a-logistic-l1"]
+SHAPES = [(100, 3000), (2000, 200), (1000, 5000)]
 
 
 def least_time(solve, repeats=5):
     return min(timed(solve)[1] for _ in range(repeats + 1))
 
 
-def lasso_path(correlation, rows=100, width=3000):
-    """50 weights, from the least that leaves all zeros down to a hundredth of it."""
-    random = np.random.default_rng(0)
-    X = (1 - correlation) ** 0.5 * random.normal(size=(rows, width))
-    X += correlation**0.5 * random.normal(size=(rows, 1))
-    y = X[:, :10] @ random.normal(size=10) + random.normal(size=rows)
-    weights = np.abs(X.T @ y).max() / rows * np.geomspace(1, 0.01, 50)
-    columns = np.asfortranarray(X)
-    peers = {
-        "scikit-learn": lambda tol: (
-            sklearn.linear_model.lasso_path(
-                columns, y, alphas=weights, tol=tol, max_iter=10**6, precompute=False
-            )[1].T
-        ),
-        "celer": lambda tol: celer.celer_path(columns, y, "lasso", alphas=weights, tol=tol)[1].T,
-    }
+def problems(folder):
+    yield from field(folder, REAL)
+    for rows, width in SHAPES:
+        for loss in ("squared", "logistic"):
+            random = np.random.default_rng(1)
+            yield fitted(f"{loss}, {rows} × {width}", random, correlated(random, rows, width), loss)
 
-    def values(W):
-        return np.mean((np.asarray(W) @ X.T - y) ** 2, 1) / 2 + weights * np.abs(W).sum(axis=1)
 
-    optima = values(peers["celer"](1e-13))
+def our_path(problem, weights, dtype, transform=lambda fn: fn):
+    def prox(weight):
+        return ug.prox.per_leaf({"kernel": ug.prox.l1(weight), "bias": None})
 
-    def error(W):
-        return np.max(values(W) - optima) / (y @ y / rows / 2 - optima[-1])
+    path = transform(lambda oracle, start: ug.path(oracle, start, prox, weights))
+    with jax.enable_x64(dtype == np.float64):
+        arguments = problem.oracle(dtype), problem.zeros(dtype)
 
-    problem = ug.LinearModel(optax.l2_loss, X, y)
-    solve = functools.partial(ug.path, problem, np.zeros(width), ug.prox.l1, weights)
-    result, ours = solve(), least_time(solve)
-    assert result.converged.all()
-    reached, cells = error(result.params), []
-    for peer in peers.values():
-        for target in (TARGET, max(reached, FINEST)):
-            tol = next(tol for tol in 10 ** -np.arange(2, 14, 0.5) if error(peer(tol)) <= target)
-            cells.append(f"{ours / least_time(functools.partial(peer, tol), 1):.2f}")
-    print(f"| {correlation} | {ours:.3f} | {reached:.0e} | {' | '.join(cells)} |", flush=True)
+    def solve():
+        with jax.enable_x64(dtype == np.float64):
+            return path(*arguments)
+
+    return solve
+
+
+def adelie_path(problem, weights, reaches_target):
+    """It gets the loosest tolerance that reaches the target, and its better number of threads."""
+    X, y = problem.X, problem.y if problem.loss == "squared" else 1.0 * (problem.y > 0)
+    family = (adelie.glm.gaussian if problem.loss == "squared" else adelie.glm.binomial)(y)
+    is_sparse = scipy.sparse.issparse(X)
+    X = adelie.matrix.sparse(X.tocsc()) if is_sparse else np.asfortranarray(X)
+    settings = {"lmda_path": weights, "early_exit": False, "progress_bar": False}
+    for tol in 10.0 ** -np.arange(5, 15):
+        solve = functools.partial(adelie.grpnet, X, family, tol=tol, **settings)
+        found = solve()
+        if len(found.intercepts) == len(weights) and reaches_target(
+            found.betas.toarray(), found.intercepts
+        ):
+            break
+    return min((functools.partial(solve, n_threads=n) for n in (1, 2)), key=lambda f: timed(f)[1])
+
+
+def raced(problem, with_jit):
+    """The weights go from the least that leaves all zeros down to a hundredth of it."""
+    y = problem.y if problem.loss == "squared" else problem.y / 2
+    weights = np.abs(problem.X.T @ (y - y.mean())).max() / len(y) * np.geomspace(1, 0.01, 100)
+
+    def values(kernels, biases):
+        found = []
+        for problem.l1, kernel, bias in zip(weights, kernels, biases, strict=True):
+            found.append(problem.objective({"kernel": kernel, "bias": bias}))
+        return np.array(found)
+
+    solvers = [our_path(problem, weights, np.float64)]
+    solvers += [our_path(problem, weights, np.float32, jax.jit)] * with_jit
+    results = [jax.device_get(solve()) for solve in solvers]
+    optima = values(results[0].params["kernel"], results[0].params["bias"])
+
+    def reaches_target(kernels, biases):
+        return np.max(values(kernels, biases) - optima) <= problem.target * np.ptp(optima)
+
+    assert results[0].converged.all()
+    calls = [*solvers, adelie_path(problem, weights, reaches_target)]
+    *ours, theirs = np.min([[timed(call)[1] for call in calls] for _ in range(3)], axis=0)
+    ratios = [
+        seconds / theirs if reaches_target(r.params["kernel"], r.params["bias"]) else np.inf
+        for seconds, r in zip(ours, results, strict=True)
+    ]
+    nonzeros, cells = (
+        np.count_nonzero(results[0].params["kernel"][-1]),
+        map("{:.2f}".format, ratios),
+    )
+    print(f"| {problem.name} | {nonzeros} | {theirs:.3f} | {' | '.join(cells)} |", flush=True)
+    return ratios
 
 
 def denoising(length, weight=2.0):
@@ -76,14 +119,16 @@ def denoising(length, weight=2.0):
 
 
 def main():
-    jax.config.update("jax_enable_x64", True)
+    arguments = parser(__doc__)
+    arguments.add_argument("--no-jit", action="store_true", help="time only the plain calls")
+    options = arguments.parse_args()
     warnings.simplefilter("ignore")
-    print(
-        "| correlation | seconds | error | scikit-learn | to that error | celer | to that error |"
-    )
-    print("|---" * 7 + "|")
-    for correlation in (0.2, 0.5):
-        lasso_path(correlation)
+    print("| problem | nonzeros at the end | adelie's time | plain | jit |\n" + "|---" * 5 + "|")
+    ratios = np.array([raced(p, not options.no_jit) for p in problems(options.folder)])
+    for name, column in (("plain", ratios[:, 0]), ("the better", ratios.min(axis=1))):
+        print(f"\n{name}: geometric mean {geometric_mean(column):.2f}, worst {max(column):.2f}")
+
+    jax.config.update("jax_enable_x64", True)
     print("\n| points | ms | error, at most | status |\n|---|---|---|---|")
     for length in (200, 10_000, 100_000):
         denoising(length)

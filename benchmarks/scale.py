@@ -3,6 +3,7 @@
 import multiprocessing
 import resource
 from concurrent.futures import ProcessPoolExecutor
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -36,6 +37,17 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
+class Run(NamedTuple):
+    """`cold` and `warm` are the seconds of a first and of a second call, and `peak` is in MB."""
+
+    params: Any
+    converged: bool
+    cold: float
+    warm: float
+    passes: float
+    peak: float
+
+
 def cold_solve(build, arguments, tol):
     """In a new process: what a user's first call costs, from the arrays to the answer."""
     problem = build(*arguments)
@@ -47,7 +59,8 @@ def cold_solve(build, arguments, tol):
     cold = timed(solve)[1]
     peak = peak_megabytes()
     result, warm = timed(solve)
-    return jax.device_get(result.params), cold, warm, float(result.passes), peak
+    params, converged = jax.device_get((result.params, result.converged))
+    return Run(params, bool(converged), cold, warm, float(result.passes), peak)
 
 
 def measure(build, *arguments, tol=None):
@@ -72,7 +85,8 @@ def certify(problem, start, accuracy):
 
 
 def compare(problem, measured, target, options):
-    params, cold, warm, passes, peak = measured
+    params, converged, cold, warm, passes, peak = measured
+    assert converged
     gap = certify(problem, params, target / 20)
     print(
         f"\n{problem.name}: error {problem.error(params):.0e} (optimum certified to {gap:.0e}), "
@@ -108,7 +122,7 @@ def main():
     # Extra memory is the peak, less the NumPy data and the peak of a tiny solve.
     runtime = measure(covertype, options.folder, 1000)[-1]
     for rows in (COVERTYPE_ROWS // 10, COVERTYPE_ROWS):
-        measured = _, _, warm, passes, peak = measure(covertype, options.folder, rows)
+        measured = *_, warm, passes, peak = measure(covertype, options.folder, rows)
         data = rows * 54 * 4 / 2**20
         print(
             f"| {rows:,} | {data:.0f} | {peak - runtime - data:.0f} | {1e3 * warm / passes:.1f} |"

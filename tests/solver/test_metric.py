@@ -5,9 +5,11 @@ import numpy as np
 import optax
 import pytest
 import scipy.sparse
+import scipy.special
 from sklearn.linear_model import Lasso, LogisticRegression
 
 import unigrad as ug
+from unigrad.solver.svrg.linear_hessian import joint_matrix
 from unigrad.solver.svrg.preconditioner import Preconditioner
 
 
@@ -56,3 +58,38 @@ def test_zeros_in_the_solution_cost_a_lasso_path_no_more_passes():
     np.testing.assert_allclose(path.params, expected, atol=2e-3)
     assert np.count_nonzero(expected[0]) == 30 and np.count_nonzero(expected[2]) <= 5
     assert path.passes.max() <= 1.4 * path.passes[0]
+
+
+def test_the_joint_matrix_is_the_hessian_of_a_softmax():
+    random = np.random.default_rng(0)
+    X, W = random.normal(size=(30, 4)), random.normal(size=(4, 3))
+    p = scipy.special.softmax(X @ W, axis=1)
+    hessians = p[..., None] * np.eye(3) - p[..., None] * p[:, None]
+    expected = jax.hessian(lambda w: jax.nn.logsumexp(X @ w.reshape(4, 3), axis=1).sum())(W.ravel())
+    np.testing.assert_allclose(joint_matrix(np.float32(X), hessians), expected, atol=1e-4)
+
+
+def test_a_long_softmax_whose_classes_keep_to_their_regions_takes_few_passes():
+    random, rows = np.random.default_rng(1), 60_000
+    region = random.integers(4, size=rows)
+    X = np.c_[random.normal(size=(rows, 3)) + 5, np.eye(4)[region]]
+    X += 0.02 * random.normal(size=X.shape)
+    is_absent = np.eye(4)[region] + np.eye(4)[(region + 1) % 4] * (region < 2)[:, None]
+    z = (X[:, :3] - 5) @ random.normal(size=(3, 4)) - 30 * is_absent
+    y = np.argmax(z + random.gumbel(size=z.shape), axis=1)
+    problem = ug.LinearModel(optax.softmax_cross_entropy_with_integer_labels, X, y)
+    start = {"kernel": np.zeros((7, 4), np.float32), "bias": np.zeros(4, np.float32)}
+    prox = ug.prox.per_leaf({"kernel": ug.prox.ridge(1 / rows), "bias": None})
+    result = jax.jit(ug.minimize)(problem, start, prox=prox)
+
+    peer = LogisticRegression(solver="newton-cholesky", tol=1e-10).fit(X, y)
+
+    def objective(kernel, bias):
+        z = X @ kernel + bias
+        losses = scipy.special.logsumexp(z, axis=1) - z[np.arange(rows), y]
+        return losses.sum() + np.sum(np.float64(kernel) ** 2) / 2
+
+    found = objective(*(np.asarray(result.params[name]) for name in ("kernel", "bias")))
+    assert result.converged and result.passes < 35
+    # A tenth of a standard error raises the summed loss by 0.005.
+    assert found - objective(peer.coef_.T, peer.intercept_) < 0.01

@@ -138,7 +138,7 @@ def test_the_active_set_method_meets_the_kkt_conditions_with_more_columns_than_r
     random = np.random.default_rng(0)
     A = random.normal(size=(10, 30))
     A[:, 1] = A[:, 0]
-    inverse = active_set.ActiveInverse(A.T @ A, np.zeros(30, bool))
+    inverse = active_set.ActiveInverse(A.T @ A, Terms(l1=1), np.zeros(30))
     x, b = np.zeros(30), A.T @ random.normal(size=10)
     for weight in np.geomspace(3, 1e-3, 15):
         with np.errstate(all="ignore"):

@@ -220,3 +220,16 @@ def test_a_support_vector_machine_on_few_rows():
     expected = SVC(C=1 / (0.01 * 120), kernel="linear", tol=1e-8).fit(X, y).coef_[0]
     assert result.converged and result.passes < 150
     np.testing.assert_allclose(result.params["kernel"], expected, atol=1e-5)
+
+
+def test_non_negative_least_squares_on_columns_that_overlap_strongly():
+    random = np.random.default_rng(0)
+    X = np.exp(-(((np.linspace(0, 1, 400)[:, None] - np.linspace(0, 1, 200)) / 0.03) ** 2))
+    y = X @ (random.random(200) * (random.random(200) < 0.1)) + 0.01 * random.normal(size=400)
+    with jax.enable_x64():
+        problem = ug.LinearModel(optax.l2_loss, X, y)
+        result = jax.device_get(ug.minimize(problem, np.zeros(200), prox=ug.prox.nonnegative()))
+    expected = scipy.optimize.nnls(X, y, maxiter=10**5)[0]
+    assert result.converged
+    np.testing.assert_array_equal(result.params == 0, expected == 0)
+    np.testing.assert_allclose(result.params, expected, atol=1e-6)

@@ -64,6 +64,7 @@ class NumpyDesign:
         weights = np.ones(self.size) if model.weights is None else np.asarray(model.weights, float)
         self.weights = weights / weights.sum()
         self._is_dense = isinstance(self._features, np.ndarray)
+        self._last_row_gram: list[Tree] = []
 
     def with_shift(self, shift: Array) -> Self:
         new = copy.copy(self)
@@ -77,7 +78,7 @@ class NumpyDesign:
         new.width, new.has_bias = len(columns), len(own) < len(columns)
         new.shift = None if self.shift is None else self.shift[own]
         features = self._features.take(own, axis=1) if self._is_dense else self._features[:, own]
-        vars(new).update(_features=features)
+        vars(new).update(_features=features, _last_row_gram=[])
         vars(new).pop("_pairs_in_a_row", None)
         new.pass_share = new.product_work / self.product_work
         return new
@@ -183,14 +184,20 @@ class NumpyDesign:
         return scaled.T @ scaled
 
     def row_gram(self, factors: Array) -> Array:
-        """X·diag(factors)·Xᵀ."""
+        """X·diag(factors)·Xᵀ. The last is kept, since a ridge gives the same factors each time."""
         own, of_bias = np.split(factors, self._features.shape[1:])
-        shift = 0 * own if self.shift is None else self.shift
-        if self._is_dense:
-            scaled = (self._features + shift) * np.sqrt(own)
-            return scaled @ scaled.T + of_bias.sum()
-        cross = self._features @ (own * shift) + (own @ shift**2 + of_bias.sum()) / 2
-        return (self._features.multiply(own) @ self._features.T).toarray() + cross + cross[:, None]
+        shift, last = 0 * own if self.shift is None else self.shift, self._last_row_gram
+        if not (last and np.array_equal(last[0], (own, shift))):
+            if self._is_dense:
+                scaled = self._features + shift
+                scaled *= np.sqrt(own)
+                matrix = scaled @ scaled.T
+            else:
+                cross = self._features @ (own * shift) + own @ shift**2 / 2
+                matrix = (self._features.multiply(own) @ self._features.T).toarray()
+                matrix += cross + cross[:, None]
+            last[:] = (own, shift), matrix
+        return last[1] + of_bias.sum()
 
     def averager(self, x: Array, targets: Tree) -> Callable[[Callable[..., Tree]], Tree]:
         """A function that takes `fn` and gives the weighted means of `fn(X·x, targets)`."""

@@ -338,7 +338,7 @@ def packed_penalty(
 
 
 def _filled(backend: Backend, terms: Terms, like: Array, only: int | None = None) -> list[Array]:
-    """All the terms, or `only` one, in the shape of `like`. Those that are absent have no effect."""
+    """All the terms, or `only` one, in the shape of `like`. An absent term has no effect."""
     xp, chosen = backend.xp, range(len(terms)) if only is None else [only]
     values = (NO_TERMS[k] if terms[k] is None else terms[k] for k in chosen)
     return [xp.broadcast_to(xp.asarray(value, backend.dtype), like.shape) for value in values]

@@ -1,4 +1,4 @@
-"""A primal active-set method, for a quadratic plus ψ whose solution is close to a known one.
+"""A primal active-set method, for a quadratic plus ψ that has few active coefficients to find.
 
 Each coefficient is confined to the interval, on one side of zero and within its bounds, on which ψ
 is smooth. That leaves a quadratic with bounds. Newton steps solve it on the active set, and each
@@ -6,28 +6,33 @@ ends where a coefficient reaches the end of its interval (Osborne, Presnell and 
 approach to variable selection in least squares problems, 2000).
 
 The inverse of the active block is kept, and is updated as coefficients enter and leave. That loses
-digits which a new factor would keep, so this runs only where a duality gap checks the result. It is
-for NumPy and one output, and its vectors have one axis.
+digits which a new factor would keep, so its callers check the result. It is for NumPy and one
+output, and its vectors have one axis.
 """
 
 import numpy as np
 
 from unigrad.prox.protocol import Terms
+from unigrad.solver.backends import or_one
 
 JITTER = 1e-11  # This share of the diagonal keeps a singular block from spoiling the inverse.
-MAX_PIVOTS = 100  # A solution that takes more is not close, and FISTA would find it sooner.
-# So many coefficients may enter at once for each active one. More would mostly leave again.
-ENTERING_SHARE = 1 / 32
+PIVOTS_PER_COLUMN, MIN_PIVOTS = 2, 100  # More than these mean that rounding has made it cycle.
 # An update that removes so large a variance inflation has cancelled too many digits.
 MAX_REMOVED_INFLATION = 1e6
 
 
 class ActiveInverse:
-    """The inverse of a `matrix`'s active block, with zeros in the other rows and columns."""
+    """The inverse of the active block of a Hessian plus the ridge. The other entries are zero."""
 
-    def __init__(self, matrix: np.ndarray, active: np.ndarray) -> None:
-        self.matrix, self.scales = matrix, matrix.diagonal() ** -0.5
-        self._invert(active)
+    _inverse: np.ndarray
+    _active: np.ndarray
+
+    def __init__(self, hessian: np.ndarray, terms: Terms, x: np.ndarray) -> None:
+        self.matrix = hessian.copy()
+        ridge = 0 if terms.ridge is None else terms.ridge
+        np.fill_diagonal(self.matrix, or_one(hessian.diagonal() + ridge))
+        self.scales, (low, high, _) = self.matrix.diagonal() ** -0.5, _intervals(terms, x, x)
+        self._invert((low < x) & (x < high))
 
     def solve(self, active: np.ndarray, b: np.ndarray) -> np.ndarray:
         """The solution on the `active` block. It is zero elsewhere."""
@@ -77,7 +82,7 @@ def _solved(matrix: np.ndarray, b: np.ndarray) -> np.ndarray:
     return b / matrix if len(matrix) == 1 else np.linalg.inv(matrix) @ b
 
 
-def intervals(terms: Terms, x: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, ...]:
+def _intervals(terms: Terms, x: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, ...]:
     """The ends of each coefficient's interval, and the slope of the L1 term there.
 
     A coefficient at zero takes the side that −g is on.
@@ -96,24 +101,27 @@ def minimise(
     H is the `inverse`'s matrix, and it and g include any ridge. This returns x + s, the gradient
     g + H·s, and the decrease. It raises `LinAlgError` if it fails.
     """
-    decrease, is_stationary = 0.0, False
-    for _ in range(MAX_PIVOTS):
-        low, high, slope = intervals(terms, x, g)
+    # Ever more coefficients enter at once, until that makes some leave.
+    decrease, is_stationary, count = 0.0, False, 1
+    for _ in range(PIVOTS_PER_COLUMN * len(x) + MIN_PIVOTS):
+        low, high, slope = _intervals(terms, x, g)
         descent, can_fall, can_rise = -(g + slope), low < x, x < high
         active = can_fall & can_rise
         if is_stationary:  # The greatest violators of the KKT conditions enter.
             entering = (np.where(descent > 0, can_rise, can_fall) & ~active).nonzero()[0]
             if len(entering):
-                entering = _greatest(entering, abs(descent) * inverse.scales, active)
+                entering = _greatest(entering, count, abs(descent) * inverse.scales, active)
             while len(entering):
                 is_chosen = active.copy()
                 is_chosen[entering] = True
                 step = inverse.solve(is_chosen, descent)
                 if (is_inwards := step[entering] * descent[entering] > 0).all():
                     break
-                entering = entering[is_inwards]  # The others' moves would push it outwards.
+                # The moves of the others would push some outwards.
+                entering = entering[is_inwards]
             else:
                 return x, g, decrease
+            count = 2 * len(entering)
         else:
             step = inverse.solve(active, descent)
 
@@ -124,14 +132,15 @@ def minimise(
             lengths = (new[cut] - x[cut]) / step[cut]
             first, length = cut[lengths.argmin()], lengths.min()
             end, new = new[first], np.minimum(np.maximum(x + length * step, low), high)
-            new[first] = end
+            new[first], count = end, max(count // 2, 1)
         decrease += length * (1 - length / 2) * (descent @ step)
         x, g = new, g + inverse.matrix @ (new - x)
     raise np.linalg.LinAlgError
 
 
-def _greatest(candidates: np.ndarray, violations: np.ndarray, active: np.ndarray) -> np.ndarray:
+def _greatest(
+    candidates: np.ndarray, count: int, violations: np.ndarray, active: np.ndarray
+) -> np.ndarray:
     """What is left in the active set is error, by which a duplicate column would seem to enter."""
-    count = 1 + int(ENTERING_SHARE * np.count_nonzero(active))
     greatest = candidates[np.argsort(-violations[candidates])[:count]]
     return greatest[violations[greatest] > 2 * violations.max(where=active, initial=0)]

@@ -322,7 +322,8 @@ def _updated(
 ) -> LagrangianState:
     """The state with the new multipliers and a larger ρ.
 
-    Rows will then leave their kinks, so the next steps are damped.
+    Rows will then leave their kinks, so the next steps are damped, and a sample that had to be
+    large may shrink again.
     """
     xp, (z, found, old), smoothing = design.backend.xp, own.rows, own.smoothing
     size = 2 * design.mean(abs(z) * found.jumps) + own.typical_loss(design)
@@ -333,7 +334,9 @@ def _updated(
     return own._replace(
         rows=own.rows._replace(multipliers=multipliers),
         smoothing=xp.minimum(xp.maximum(smoothing / RHO_GROWTH, finest), smoothing),
-        controls=own.controls._replace(damping=damping),
+        controls=own.controls._replace(
+            damping=damping, oversampling=xp.maximum(own.controls.oversampling / 2, 1)
+        ),
     )
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unigrad.prox.protocol import Terms
-from unigrad.solver.backends import Array, or_one
+from unigrad.solver.backends import Array
 from unigrad.solver.model.linear import Linear
 from unigrad.solver.model.row_loss import NumpyRowLoss
 from unigrad.solver.newton import active_set
@@ -47,6 +47,7 @@ class Chord:
         assert isinstance(f.loss, NumpyRowLoss)
         design, self._x = f.design, x
         self._f, self._loss = f, f.loss
+        self._ridge: Array = 0
         step_work = 2 * design.product_work + design.overhead
         self._hessian_steps = 1 + design.gram_work(design.size, design.width) / step_work
         self._set_gradient(first)
@@ -68,10 +69,7 @@ class Chord:
             x = x.clip(terms.lower, terms.upper)
             g = g + self.hessian @ (x - self._x)
         if self._inverse is None or (terms.ridge is not None and (ridge != self._ridge).any()):
-            matrix = self.hessian.copy()
-            np.fill_diagonal(matrix, or_one(matrix.diagonal() + ridge))
-            low, high, _ = active_set.intervals(terms, x, g)
-            self._inverse, self._ridge = ActiveInverse(matrix, (low < x) & (x < high)), ridge
+            self._inverse, self._ridge = ActiveInverse(self.hessian, terms, x), ridge
         self._x, g, decrease = active_set.minimise(self._inverse, terms, x, g + ridge * x)
         self._g = g - ridge * self._x
         return decrease

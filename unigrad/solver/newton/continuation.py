@@ -74,7 +74,7 @@ class _Block(NamedTuple):
 
     Attributes:
         found: Each field has the weights along its last axis.
-        count: The number of solutions. The last is repeated to fill the block.
+        length: The number of solutions. The last is repeated to fill the block.
         root_diagonal: As in `Scale`.
     """
 
@@ -82,7 +82,7 @@ class _Block(NamedTuple):
     f: Linear
     psi: Separable
     found: Solution
-    count: int
+    length: int
     root_diagonal: Array
 
 
@@ -198,7 +198,10 @@ class Continuation:
         cost = linear_model.matrix_passes(self._f.design, f.design, len(columns))
         if len(columns) > LinearExpansion.max_matrix or cost > MAX_MATRIX_PASSES:
             return None
-        steps, psi = Chord(f, self._x[columns, 0], self._first, self._second), psi.restricted(columns)
+        steps, psi = (
+            Chord(f, self._x[columns, 0], self._first, self._second),
+            psi.restricted(columns),
+        )
         found, is_quadratic = [], self._algorithm.is_quadratic
         with contextlib.suppress(np.linalg.LinAlgError):
             for k in range(count):
@@ -208,7 +211,7 @@ class Continuation:
             self.passes += chord.MAX_STEPS
             return None
         # Each column lies along memory, where NumPy sums pairwise and so keeps its digits.
-        stacked = Solution(*(np.array(field).T for field in zip(*_filled_up(found, self.size))))
+        stacked = jax.tree.map(lambda *fields: np.array(fields).T, *_filled_up(found, self.size))
         return _Block(columns, f, psi, stacked, len(found), steps.hessian.diagonal() ** 0.5)
 
     def _check(self, psi: Separable, block: _Block) -> _Check:
@@ -268,7 +271,9 @@ class Continuation:
     def _forgiven(self, block: _Block, dual: duality.DualPoint) -> Array:
         """The rounding of each entry of Xᵀθ that may be taken for zero, as `duality.py` says."""
         design, intercept = block.f.design, self._centring.intercept[block.columns, None]
-        sizes = design.column_means(dual.terms**2) ** 0.5 * (intercept != 0) / or_one(abs(intercept))
+        sizes = (
+            design.column_means(dual.terms**2) ** 0.5 * (intercept != 0) / or_one(abs(intercept))
+        )
         is_free = np.logical_or(*self._open_directions)[block.columns] & (intercept == 0)
         if is_free.any():
             exact = np.stack([design.column_squares(each**2) for each in dual.terms.T], 1) ** 0.5
@@ -285,11 +290,12 @@ class Continuation:
         history = np.full((2, self.size, HISTORY_LENGTH), np.nan)
         history[..., 0] = passes, check.value
         noise = SUM_ULPS * backend.result_eps * abs(check.value) + tolerances.noise
+        status: Array = np.full(self.size, Status.CONVERGED)
         return Result(
             params=jax.tree.map(lambda leaf: np.moveaxis(leaf, -1, 0), params),
             value=check.value,
             converged=is_solved & ~check.is_violated.any(axis=0),
-            status=np.full(self.size, Status.CONVERGED),
+            status=status,
             residual=self._tol * check.rounded_gap / or_one(tolerances.target),
             gap=check.rounded_gap + noise,
             passes=passes.astype(float),
@@ -299,7 +305,7 @@ class Continuation:
 
     def _advance(self, psi: Separable, block: _Block, check: _Check, result: Result) -> int:
         """Moves on to the last solution before any that has failed, and gives their number."""
-        count = int(np.argmin(np.append(result.converged[: block.count], False)))
+        count = int(np.argmin(np.append(result.converged[: block.length], False)))
         self._is_wanted, self.passes = np.zeros_like(self._is_wanted), 0
         if count:
             last, self._x = count - 1, np.zeros_like(self._x)
@@ -307,7 +313,7 @@ class Continuation:
             self._first, self._second = check.slopes[:, last], check.rows.second[:, last]
             self._violations = _of_weight(psi, last).kkt_violation(self._x, self._g)
             self._enough = check.tolerances.target[last] / TARGET_MARGIN
-        if count < block.count:
+        if count < block.length:
             self._is_wanted, self.passes = check.is_violated[:, count], int(result.passes[count])
             if not check.gap[count] <= check.tolerances.target[count]:
                 self._enough *= TIGHTENING

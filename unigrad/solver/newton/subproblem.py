@@ -5,6 +5,9 @@ Teboulle, 2009, with the gradient restarts of O'Donoghue and Candès, 2015). A N
 set held fixed then solves for the rest, whatever the conditioning, and is cut short by a projected
 search if it leaves the set (as in Moré and Toraldo, 1991). So zeros and bounds are exact.
 
+On NumPy, a small subproblem starts from what the pivots of `active_set.py` find. They take fewer
+calls, and are not slowed by columns that overlap strongly, as FISTA is.
+
 The residual is the proximal-gradient step in the norm of H's diagonal. Work is counted in products
 with H.
 """
@@ -13,11 +16,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unigrad.prox.protocol import Terms
 from unigrad.solver.backends import Array, Operator
-from unigrad.solver.linear_algebra import Cholesky, conjugate_gradients
+from unigrad.solver.linear_algebra import Cholesky, ExactCholesky, conjugate_gradients
 from unigrad.solver.model.penalty import ActiveSet, Penalty, Separable
+from unigrad.solver.newton import active_set
+from unigrad.solver.newton.active_set import ActiveInverse
 from unigrad.solver.newton.expansion import Hessian
 
+MAX_PIVOTED = 300  # With more columns, a pivot takes longer than the products that it saves.
 MIN_EFFORT = 8  # FISTA's first turn may take so many products, and as many more as a factor does.
 SETTLED_SHARE = 1 / 4  # A turn ends once the active set has stood for this share of its effort.
 # FISTA's Lipschitz estimate is lowered by the first factor in each iteration. If a step shows that
@@ -129,6 +136,8 @@ class Subproblem:
         if psi.is_smooth:
             return self._newton_step(psi, first, target, limit)
         has_matrix = self._matrix is not None
+        if self._suits_pivots(psi, earlier):
+            first = self._pivoted(psi, first)
         exactly = exactly & has_matrix
         target = xp.where(exactly & self._is_direct, noise, target)
 
@@ -171,6 +180,27 @@ class Subproblem:
         effort = zero + MIN_EFFORT + (0 if first.factor is None else first.factor.cost(no_rows))
         turn = _Turn(first, effort, zero, np.True_)
         return backend.while_loop(lambda last: last.goes_on, take_turn, turn).solution
+
+    def _suits_pivots(self, psi: Separable, earlier: Solution) -> bool:
+        """Later solves with the same matrix have a factor, and nearly the right active set."""
+        if not (self._is_direct and isinstance(earlier.factor, ExactCholesky)):
+            return False
+        is_first = earlier.factor.lower is None
+        return is_first and psi.terms.group is None and len(self._x) <= MAX_PIVOTED
+
+    def _pivoted(self, psi: Separable, start: Solution) -> Solution:
+        """The step that `active_set.py` finds; or `start`, if that fails."""
+        assert self._matrix is not None
+        terms = Terms(*(None if term is None else term[:, 0] for term in psi.terms))
+        x, g = self._x[:, 0], (self._g + psi.ridge * self._x)[:, 0]
+        try:
+            y = active_set.minimise(ActiveInverse(self._matrix, terms, x), terms, x, g)[0]
+        except np.linalg.LinAlgError:
+            return start
+        step = (y - x)[:, None]
+        product = self._times(step)
+        gains = self.value(step, product) < 0
+        return start._replace(step=step, product=product) if gains else start
 
     def _fista(self, start: Solution, target: Array, until: Array, patience: Array) -> Solution:
         """Runs FISTA until the squared residual is within `target`, or `until` so many products.

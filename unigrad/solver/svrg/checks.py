@@ -323,7 +323,7 @@ class FirstOrder(Algorithm):
         B, hidden = space.preconditioner, jnp.zeros_like(residual.length)
         if B.regularisation is not None:
             # The gradient that the regularisation holds back may meet the least curvature in reach.
-            added = B.regularisation[:, None] + residual.unresolved
+            added = B.by_column(B.regularisation) + residual.unresolved
             noise = 2 * self.backend.eps * jnp.sqrt(B.dispersion)
             held = jnp.maximum(jnp.abs(added * residual.step) - noise, 0)
             least = (
@@ -341,7 +341,7 @@ class FirstOrder(Algorithm):
         """Whether B misses a direction, and rounding hides a far column's gradient."""
         B, misses = space.preconditioner, _misses_far_columns(space, diagnostics)
         if B.regularisation is not None:
-            misses |= _is_rank_deficient(B, B.regularisation[:, None])
+            misses |= _is_rank_deficient(B, B.by_column(B.regularisation))
         ratio = diagnostics.feature_ratio * least_relative_spread(self.backend)
         return misses & (ratio > MAX_RATIO_SHARE)
 
@@ -453,7 +453,7 @@ class FirstOrder(Algorithm):
 
 def _is_rank_deficient(B: Preconditioner, added: jax.Array) -> jax.Array:
     assert B.inverse is not None
-    return quick_sum(jnp.max(added, axis=1) * jnp.diagonal(B.inverse)) > DEFICIENT_FROM
+    return quick_sum(jnp.max(added * B.by_column(jnp.diagonal(B.inverse)), 1)) > DEFICIENT_FROM
 
 
 def _misses_far_columns(space: PreconditionedSpace, diagnostics: Diagnostics) -> jax.Array:

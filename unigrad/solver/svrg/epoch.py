@@ -35,6 +35,9 @@ SMALL_BATCH, SMALL_BATCH_STEPS = 128, 32
 # An epoch covers this share of the rows, or the pass after it would cost the most.
 MIN_COVERAGE = 1 / 4
 DIAGONAL_BATCHES, MIN_DIAGONAL_STEPS = 64, 16  # A diagonal preconditioner leaves more to the steps.
+# A sparse batch should take as long as so many sweeps over the parameters, if the rows still fill
+# so many batches.
+SWEEPS_PER_BATCH, MIN_SPARSE_BATCHES = 2, 8
 MIN_POOLED_STEPS = 16  # An epoch on disk has so many, however soon they use up the rows at hand.
 
 SETTLING_TIMES = 6  # The momentum must be able to die down so many times within an epoch.
@@ -161,6 +164,6 @@ def _dense_shape(size: int, form: Form) -> tuple[int, int]:
 def _diagonal_shape(source: Source) -> tuple[int, int]:
     """The same for a diagonal B. A batch should outweigh a step's work on all parameters."""
     size = source.size
-    batch = max(min(size // DIAGONAL_BATCHES, math.isqrt(size)), source.rows_per_width(), 1)
-    steps = max(size // batch, MIN_DIAGONAL_STEPS)
-    return max(size // steps, 1), steps
+    batch = max(min(size // DIAGONAL_BATCHES, math.isqrt(size)), 1)
+    batch = max(batch, min(SWEEPS_PER_BATCH * source.rows_per_width(), size // MIN_SPARSE_BATCHES))
+    return batch, max(size // batch, MIN_DIAGONAL_STEPS)

@@ -1,5 +1,8 @@
 """The preconditioner of a linear model: Xᵀ·diag(h)·X, with one curvature h for each row.
 
+Several outputs share that matrix. It is far too steep where a class is rare among some of the rows.
+So where passes are dear enough to repay it, the matrix is joint: Σᵢ XᵢᵀXᵢ ⊗ ∇²ℓᵢ.
+
 Rows are drawn, for this matrix and for the epochs' batches, mostly by their share in it, which is h
 times the row's leverage. That is importance sampling (Zhao and Zhang, 2015).
 """
@@ -33,6 +36,9 @@ from unigrad.solver.svrg.sampling import LinearSource, Point, stream_for_hessian
 
 ROWS_FOR_DENSE = 32  # With so many rows a feature, a dense step costs less than its batch.
 ROWS_PER_FEATURE, MIN_ROWS = 8, 1024  # They set the size of the sample for a dense matrix.
+# A joint matrix repays its cost up to so many parameters, if there are so many rows for each.
+MAX_JOINT, ROWS_FOR_JOINT = 1024, 128
+ROWS_PER_PARAMETER = 16  # This sets the size of its sample.
 MIN_SAMPLE_WORK = 2**23  # So few multiply-adds are not worth saving by a smaller sample.
 # B counts a ridge up to so many times. That slows the directions which few rows decide, where the
 # noise is. With a dense B, an epoch's steps make up for a factor of their number.
@@ -58,9 +64,12 @@ FINEST_AT_FIRST = 1 / 16  # It is this share before the first move.
 
 def linear_form(model: LinearRows, psi: Psi, x: Tree) -> Form:
     (width, outputs), size = model.pack(x)[0].shape, model.size
-    most = DENSE_COMPOSITE if psi.ridge_weights(x) is None else DENSE_SMOOTH
+    is_smooth = psi.ridge_weights(x) is not None
     is_cheap = min(width, size) <= DENSE_COMPOSITE or width <= size // ROWS_FOR_DENSE
-    return Form(width, outputs, is_dense=width <= most and is_cheap)
+    is_dense = width <= (DENSE_SMOOTH if is_smooth else DENSE_COMPOSITE) and is_cheap
+    may_be_joint = is_dense and is_smooth and outputs > 1 and not model.tables
+    repays = width * outputs <= min(MAX_JOINT, size // ROWS_FOR_JOINT)
+    return Form(width, outputs, is_dense, is_joint=may_be_joint and repays)
 
 
 class LinearEstimator:
@@ -68,19 +77,19 @@ class LinearEstimator:
 
     def __init__(self, source: LinearSource, psi: Psi, form: Form, sampling: Sampling) -> None:
         self._source, self._model, self._psi = source, source.rows, psi
-        self._form, self._sampling, width = form, sampling, form.width
-        self._rows = source.rows_drawn(
-            max(ROWS_PER_FEATURE * width, MIN_ROWS, MIN_SAMPLE_WORK // width**2)
-        )
+        self._form, self._sampling = form, sampling
+        order = form.width * (form.outputs if form.is_joint else 1)
+        rows = (ROWS_PER_PARAMETER if form.is_joint else ROWS_PER_FEATURE) * order
+        self._rows = source.rows_drawn(max(rows, MIN_ROWS, MIN_SAMPLE_WORK // order**2))
         self.cost = self.rough_cost = 1.0
         self.effort = 2.0
         if form.is_dense:  # This is the matrix and its inverse, over the work of a pass.
             work = 4 * self._model.features.product_work() * self._model.shards
-            self.effort += (self._rows / MATRIX_SPEEDUP + width) * width**2 / work
+            self.effort += (self._rows / MATRIX_SPEEDUP + order) * order**2 / work
 
     def blank(self, x: Tree) -> Preconditioner:
         ones = jnp.ones(self._model.local_size, _tree.wide_dtype(x))
-        identity = Preconditioner.identity(self._source.pack(x)[0], is_dense=self._form.is_dense)
+        identity = Preconditioner.identity(self._form, ones.dtype)
         return identity._replace(
             origin=x,
             leverage=self._model.row_squares(x, 1 / nonzero(self._diagonal(x, ones))),
@@ -104,9 +113,7 @@ class LinearEstimator:
         ridge = ridge_of(self._source, self._psi, x)
         if self._form.is_dense:
             table = self._table(seed, curvatures, leverage)
-            matrix, added = self._matrix(seed, curvatures, table)
-            damping = None if ridge is None else ridge * min(self._sampling.steps, DENSE_DAMPING)
-            new = Preconditioner.at(x, matrix, damping, added)
+            new = self._dense(point, seed, curvatures, table, ridge)
         else:
             diagonal = self._diagonal(x, curvatures)
             damping = None if ridge is None else self._diagonal_damping(diagonal, ridge)
@@ -143,23 +150,62 @@ class LinearEstimator:
     def _diagonal(self, x: Tree, curvatures: jax.Array) -> jax.Array:
         return self._model.column_squares(x, weigh(self._model.factors, curvatures))
 
-    def _matrix(
-        self, seed: jax.Array, curvatures: jax.Array, table: Draw
-    ) -> tuple[jax.Array, Scalar]:
-        """Xᵀ·diag(h)·X, from a sample if the rows are many, and what its diagonal had added."""
-        model = self._model
-        features, weights = model.features, weigh(model.factors, curvatures)
+    def _dense(
+        self,
+        point: Point,
+        seed: jax.Array,
+        curvatures: jax.Array,
+        table: Draw,
+        ridge: jax.Array | None,
+    ) -> Preconditioner:
+        """A dense B, from a sample if the rows are many."""
+        model, form, x = self._model, self._form, point.params
+        batch, factors = (model.features, model.targets), model.factors
         if self._rows < model.size:
             rows, factors = model.draws(seed, self._rows, table)(0)
-            features, weights = features.take(rows), weigh(factors, curvatures[rows])
-        X = features.to_dense() if model.shift is None else features.to_dense() + model.shift
-        X = jnp.pad(X, ((0, 0), (0, self._form.width - X.shape[1])), constant_values=1)
-        rooted = weigh(jnp.sqrt(weights), X.astype(weights.dtype))
+            batch, curvatures = model.take(rows), curvatures[rows]
+        X, weights = (
+            batch[0].to_dense() + (0 if model.shift is None else model.shift),
+            weigh(factors, curvatures),
+        )
+        X = jnp.pad(X, ((0, 0), (0, form.width - X.shape[1])), constant_values=1)
+        X = X.astype(weights.dtype)
+        rooted = weigh(jnp.sqrt(weights), X)
         matrix = transposed_product(rooted, rooted)
-        if self._rows == model.size:
-            return model.total(matrix), 0
-        added = for_missed_rows(X, weights, jnp.diagonal(matrix)) / self._rows
-        return model.total((matrix + jnp.diag(added), added))
+        added = jnp.zeros_like(matrix[0])
+        if self._rows < model.size:
+            added = for_missed_rows(X, weights, jnp.diagonal(matrix)) / self._rows
+        damping = None if ridge is None else ridge * min(self._sampling.steps, DENSE_DAMPING)
+        if not form.is_joint:
+            matrix, added = model.total((matrix + jnp.diag(added), added))
+            return Preconditioner.at(x, matrix, damping, added)
+
+        assert damping is not None
+        matrix = joint_matrix(X, weigh(factors, row_hessians(model, x, batch, curvatures)))
+        added, damping = (jnp.repeat(a, form.outputs) for a in (added, damping))
+        matrix, added = model.total((matrix + jnp.diag(added), added))
+        return Preconditioner.at(x, matrix, damping, added).with_shared_scale(form.outputs)
+
+
+def row_hessians(model: LinearRows, x: Tree, batch: Batch, curvatures: jax.Array) -> jax.Array:
+    """Each row's ∇²ℓ, plus the identity times what its h has beyond ∇²ℓ along its gradient."""
+    z = model.predict(x, batch[0])
+    first, pull_back = jax.vjp(lambda z: model.losses_and_derivatives(z, batch[1])[1], z)
+    eye, along = jnp.eye(z.shape[1], dtype=z.dtype), _directions(first)
+    hessians = jax.vmap(lambda unit: pull_back(0 * z + unit)[0], out_axes=1)(eye)
+    hessians = jnp.where(jnp.isfinite(hessians), hessians, 0)
+    own = _by_row(hessians * along[:, None] * along[..., None]) / _by_row(along**2)
+    return hessians + jnp.maximum(curvatures - own, 0)[:, None, None] * eye
+
+
+def joint_matrix(X: jax.Array, hessians: jax.Array) -> jax.Array:
+    """Σᵢ XᵢᵀXᵢ ⊗ hessiansᵢ. It takes one output at a time, to save memory."""
+
+    def of_output(strip: jax.Array) -> jax.Array:
+        return transposed_product(X, (X[..., None] * strip[:, None]).reshape(len(X), -1))
+
+    strips = jax.lax.map(of_output, jnp.moveaxis(hessians.astype(X.dtype), 1, 0))
+    return jnp.moveaxis(strips, 0, 1).reshape(strips.shape[-1], -1)
 
 
 def shares(parts: jax.Array) -> jax.Array:

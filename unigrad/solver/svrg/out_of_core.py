@@ -114,7 +114,7 @@ class SummaryEstimator:
             leverage = batch[0].row_squares(model.shift, 1 / nonzero(sizes)) + model.has_bias(x)
             return (), weigh(factors, leverage.astype(zeros.dtype))
 
-        return Preconditioner.identity(self._source.pack(x)[0], is_dense=True)._replace(
+        return Preconditioner.identity(self._settings[1], zeros.dtype)._replace(
             origin=x,
             leverage=self._source.by_runs(x, visit)[1],
             table=Draw(zeros.astype(jnp.int32), zeros),

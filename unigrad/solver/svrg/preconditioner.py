@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve
+from jax.typing import DTypeLike
 
 from unigrad import _tree
 from unigrad._jax.kernels import entry, product, quick_max
@@ -24,16 +25,20 @@ BLOCK = 16  # The inverse is built so many rows at a time.
 
 
 class Form(NamedTuple):
-    """The shape of the packed parameters, and whether their preconditioner is a dense matrix."""
+    """The shape of the packed parameters, and whether their preconditioner is a dense matrix.
+
+    If it `is_joint`, it has a row for each parameter. Otherwise the outputs share it.
+    """
 
     width: int
     outputs: int
     is_dense: bool
+    is_joint: bool = False
 
     @property
     def can_match_hessian(self) -> bool:
-        """Whether B can match the Hessian. Several outputs share a compromise."""
-        return self.is_dense and self.outputs == 1
+        """Whether B can match the Hessian. What several outputs share is a compromise."""
+        return self.is_dense and (self.outputs == 1 or self.is_joint)
 
 
 class Sampling(NamedTuple):
@@ -47,8 +52,8 @@ class Preconditioner(NamedTuple):
     """B = S·C·S, where S is diagonal. C has a unit diagonal, or is None for the identity.
 
     Attributes:
-        scale: The diagonal of S.
-        matrix: C.
+        scale: The diagonal of S, which the outputs share.
+        matrix: C. If it is joint, only its diagonal's mean over the outputs is 1.
         inverse: C⁻¹.
         regularisation: The part of C's diagonal that is not curvature, but keeps C nonsingular.
         dispersion: The φ of `tolerance.py`.
@@ -69,10 +74,12 @@ class Preconditioner(NamedTuple):
     has_heavy_row: jax.Array | None = None
 
     @classmethod
-    def identity(cls, packed: jax.Array, *, is_dense: bool) -> "Preconditioner":
-        eye = jnp.eye(len(packed), dtype=packed.dtype) if is_dense else None
-        ones = jnp.ones(len(packed), packed.dtype)
-        return cls(ones, eye, eye, 0 * ones if is_dense else None, jnp.zeros((), ones.dtype))
+    def identity(cls, form: Form, dtype: DTypeLike) -> "Preconditioner":
+        ones, zero = jnp.ones(form.width, dtype), jnp.zeros((), dtype)
+        if not form.is_dense:
+            return cls(ones, None, None, None, zero)
+        eye = jnp.eye(form.width * (form.outputs if form.is_joint else 1), dtype=dtype)
+        return cls(ones, eye, eye, 0 * eye[0], zero)
 
     @classmethod
     def of(cls, hessian: jax.Array, added: Scalar = 0) -> "Preconditioner":
@@ -104,10 +111,27 @@ class Preconditioner(NamedTuple):
         dtype = _tree.wide_dtype(x)
         return cls.of(hessian.astype(dtype), jnp.asarray(added, dtype))._replace(origin=x)
 
+    def with_shared_scale(self, outputs: int) -> "Preconditioner":
+        """The same joint B, with one entry of S for all the outputs of a column."""
+        assert self.matrix is not None and self.inverse is not None
+        assert self.regularisation is not None
+        scale = jnp.sqrt(jnp.mean(self.scale.reshape(-1, outputs) ** 2, axis=1))
+        ratios = self.scale / jnp.repeat(scale, outputs)
+        return self._replace(
+            scale=scale,
+            matrix=self.matrix * ratios * ratios[:, None],
+            inverse=self.inverse / ratios / ratios[:, None],
+            regularisation=ratios**2 * self.regularisation,
+        )
+
+    def by_column(self, entries: jax.Array) -> jax.Array:
+        """A diagonal of C, with a row for each column of X."""
+        return entries.reshape(len(self.scale), -1)
+
     def solve(self, packed: jax.Array) -> jax.Array:
         """B⁻¹ times a packed gradient."""
-        scale, inverse = self.scale[:, None], self.inverse
-        return (packed / scale if inverse is None else product(inverse, packed / scale)) / scale
+        scale = self.scale[:, None]
+        return times(self.inverse, packed / scale) / scale
 
     def quadratic(self, coefficient: Scalar) -> Quadratic:
         """coefficient·B, for ADMM."""
@@ -154,6 +178,13 @@ class HessianEstimator(Protocol):
         feature_ratio: jax.Array,
     ) -> Preconditioner:
         """At `point`, after so many `checks`. `feature_ratio` is that of `Diagnostics`."""
+
+
+def times(matrix: jax.Array | None, packed: jax.Array) -> jax.Array:
+    """The product with C or with its inverse, which may be joint."""
+    if matrix is None:
+        return packed
+    return product(matrix, packed.reshape(len(matrix), -1)).reshape(packed.shape)
 
 
 def ridge_of(source: Source, psi: Psi, x: Tree) -> jax.Array | None:

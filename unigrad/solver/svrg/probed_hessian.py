@@ -65,7 +65,7 @@ class ProbingEstimator:
 
     def __init__(self, source: Source, psi: Psi, form: Form) -> None:
         self._source, self._psi, self._is_dense = source, psi, form.is_dense
-        self._width = form.width
+        self._form, self._width = form, form.width
         self._rows = _sample_size(source, form.width)
         self._group = source.rows_drawn(1 if form.is_dense else -(-self._rows // GROUPS))
         self._groups = max(self._rows // self._group, 1)
@@ -74,7 +74,7 @@ class ProbingEstimator:
         self.cost = self.effort = self.rough_cost + products * self._rows / source.size
 
     def blank(self, x: Tree) -> Preconditioner:
-        identity = Preconditioner.identity(self._source.pack(x)[0], is_dense=self._is_dense)
+        identity = Preconditioner.identity(self._form, _tree.wide_dtype(x))
         return identity._replace(origin=x)
 
     def estimate(

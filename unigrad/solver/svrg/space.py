@@ -14,7 +14,7 @@ from unigrad._tree import Scalar, Tree, nonzero
 from unigrad.prox._admm import admm_step
 from unigrad.prox._base import Zero
 from unigrad.prox.protocol import Psi
-from unigrad.solver.svrg.preconditioner import Preconditioner
+from unigrad.solver.svrg.preconditioner import Preconditioner, times
 from unigrad.solver.svrg.sampling import Point, Source
 
 # With a dense B, the step of a nonsmooth ψ takes iterations. An accurate step may spend so many
@@ -201,4 +201,4 @@ class PreconditionedSpace:
 
 
 def _norm(z: jax.Array, matrix: jax.Array | None) -> jax.Array:
-    return jnp.sqrt(jnp.abs(quick_sum(z * (z if matrix is None else product(matrix, z)))))
+    return jnp.sqrt(jnp.abs(quick_sum(z * times(matrix, z))))
