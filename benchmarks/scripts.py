@@ -16,6 +16,7 @@ import scipy.sparse
 import scipy.special
 import scipy.stats
 from sklearn.datasets import load_breast_cancer, load_diabetes, load_digits
+from sklearn.model_selection import StratifiedKFold
 from statsmodels.datasets import randhie
 
 from benchmarks.field_problems import field
@@ -192,6 +193,24 @@ def jobs(folder):
     )
 
 
+def cross_validation(folder):
+    """The same, for a logistic elastic net that is chosen from 100 weights on five folds."""
+    (colon,) = field(folder, ["colon-elastic-net"])
+    X, y = colon.X, 1.0 * (colon.y > 0)
+    alphas = 2 * np.abs(X.T @ (y - y.mean())).max() / len(y) * np.geomspace(1, 0.01, 100)
+    folds = list(StratifiedKFold(5).split(X, y))
+    fit = ".fit(X, y)\nanswer = model.alpha_, (np.ravel(model.coef_), np.ravel(model.intercept_))"
+    yield (
+        "cross-validated logistic elastic net, `colon-cancer`",
+        {"X": X, "y": y, "settings": {"alphas": alphas, "l1_ratio": 0.5, "cv": folds}},
+        "from unigrad.sklearn import GLMClassifierCV\nmodel = GLMClassifierCV(**settings)" + fit,
+        "from glum import GeneralizedLinearRegressorCV\n"
+        + "model = GeneralizedLinearRegressorCV(family='binomial', n_jobs=2, **settings)"
+        + fit,
+        lambda answer: objective("logistic", X, y, answer[0] / 2, answer[0] / 2)(answer[1]),
+    )
+
+
 def run(script, folder):
     """The seconds that the process took, and its answer."""
     whole = (
@@ -207,9 +226,10 @@ def main():
     arguments = parser(__doc__)
     arguments.add_argument("--turns", type=int, default=3)
     arguments.add_argument("--only", default="", help="the jobs whose names contain this")
+    arguments.add_argument("--glum", action="store_true", help="cross-validation instead")
     options, ratios = arguments.parse_args(), []
     print("| job | unigrad, s | the peer, s | ratio | our F less the peer's |\n" + "|---" * 5 + "|")
-    for name, data, *scripts, value in jobs(options.folder):
+    for name, data, *scripts, value in (cross_validation if options.glum else jobs)(options.folder):
         if options.only not in name:
             continue
         with tempfile.TemporaryDirectory() as folder:

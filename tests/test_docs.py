@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import unigrad as ug
+import unigrad.sklearn
 from benchmarks.heuristics import HEURISTICS
 
 ROOT = Path(__file__).parent.parent
@@ -55,7 +56,7 @@ def test_the_quickstart_is_level_with_tuned_adam_and_agrees_with_scikit_learn():
 
 
 def test_every_public_name_has_an_example():
-    for module in (ug, ug.prox, ug.rules):
+    for module in (ug, ug.prox, ug.rules, unigrad.sklearn):
         for name in set(module.__all__) - {"prox"}:
             assert ">>>" in getattr(module, name).__doc__, name
 

@@ -3,6 +3,7 @@
 from unigrad import prox, rules
 from unigrad.estimators.saga import saga
 from unigrad.estimators.svrg import lsvrg, svrg
+from unigrad.inference import covariance, standard_errors
 from unigrad.methods.adagrad import adagrad, adalvr, sc_adagrad
 from unigrad.methods.adangd import adangd, sc_adangd
 from unigrad.methods.lazy_sgd import adaptive_estimate, lazy_sgd
@@ -21,6 +22,7 @@ from unigrad.oracles.loader_sum import LoaderSum
 from unigrad.oracles.protocol import Oracle
 from unigrad.plot import plot_history, plot_path
 from unigrad.restore import restore_state
+from unigrad.solver.lambda_max import lambda_max
 from unigrad.solver.minimize import minimize
 from unigrad.solver.path import path
 from unigrad.solver.result import Result, Status
@@ -38,8 +40,10 @@ __all__ = [
     "adalvr",
     "adangd",
     "adaptive_estimate",
+    "covariance",
     "diagnostics",
     "eval_params",
+    "lambda_max",
     "lazy_sgd",
     "lsvrg",
     "minimize",
@@ -54,6 +58,7 @@ __all__ = [
     "sc_adagrad",
     "sc_adangd",
     "scsg",
+    "standard_errors",
     "svrg",
     "ufgm",
     "ugm",

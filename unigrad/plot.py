@@ -39,7 +39,7 @@ def plot_history(
         >>> ug.plot_history({"default": result}, optimum=0.0).get_xlabel()
         'passes'
     """
-    ax = _axes(ax)
+    ax = axes(ax)
     labelled = results if isinstance(results, Mapping) else {"": results}
     curves = {label: _runs(group) for label, group in labelled.items()}
     if not curves or not all(curves.values()):
@@ -88,7 +88,7 @@ def plot_path(result: Result, weights: ArrayLike, *, ax: "Axes | None" = None) -
     if isinstance(params, Mapping) and set(params) == {"kernel", "bias"}:
         params = params["kernel"]
     lines = np.hstack([np.reshape(leaf, (len(places), -1)) for leaf in jax.tree.leaves(params)])
-    ax = _axes(ax)
+    ax = axes(ax)
     ax.plot(places, lines[:, lines.any(axis=0)])
     for place in places[~np.asarray(result.converged)]:
         ax.axvline(place, color="grey", linestyle=":")
@@ -96,7 +96,7 @@ def plot_path(result: Result, weights: ArrayLike, *, ax: "Axes | None" = None) -
     return ax
 
 
-def _axes(given: "Axes | None") -> "Axes":
+def axes(given: "Axes | None") -> "Axes":
     if given is not None:
         return given
     try:

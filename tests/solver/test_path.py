@@ -146,3 +146,58 @@ def test_the_active_set_method_meets_the_kkt_conditions_with_more_columns_than_r
         np.testing.assert_allclose(g, A.T @ A @ x - b, atol=1e-10)
         np.testing.assert_allclose(g[x != 0], -weight * np.sign(x[x != 0]), atol=1e-7)
         assert abs(g).max() <= weight + 1e-7
+
+
+def group(weight):
+    return ug.prox.group_lasso(weight, axis=1)
+
+
+LAMBDA_CASES = {
+    "lasso": (optax.l2_loss, ug.prox.l1),
+    "logistic elastic net": (
+        optax.sigmoid_binary_cross_entropy,
+        lambda w: ug.prox.elastic_net(w / 4, w),
+    ),
+    "a free column": (optax.sigmoid_binary_cross_entropy, lambda w: ug.prox.l1(w * np.arange(12))),
+    "a ridge on the other columns": (
+        optax.l2_loss,
+        lambda w: ug.prox.elastic_net(w * (np.arange(12) > 2), w * (np.arange(12) <= 2)),
+    ),
+    "non-negative": (optax.l2_loss, lambda w: ug.prox.within(ug.prox.l1(w), 0, None)),
+    "groups": (optax.softmax_cross_entropy_with_integer_labels, group),
+    "hinge": (optax.hinge_loss, ug.prox.l1),
+}
+
+
+@pytest.mark.parametrize("name", LAMBDA_CASES)
+def test_lambda_max_is_where_the_first_coefficient_enters(name):
+    (loss, prox), (X, z, random) = LAMBDA_CASES[name], correlated(90, 12, seed=3)
+    z = z + random.logistic(size=90)
+    y = {optax.l2_loss: 1000 + z, optax.hinge_loss: np.sign(z - 1)}.get(loss, 1.0 * (z > 1))
+    y, outputs = (np.digitize(z, [-1, 1]), (3,)) if name == "groups" else (y, ())
+    start = {"kernel": np.zeros((12, *outputs)), "bias": np.zeros(outputs)}
+    problem, penalised = ug.LinearModel(loss, X + 50, y), 3 if "column" in name else 0
+    weight = ug.lambda_max(problem, start, lambda w: on_kernel(prox(w)))
+    at, below = (
+        ug.minimize(problem, start, prox=on_kernel(prox(share * weight)), tol=1e-9).params["kernel"]
+        for share in (1, 0.99)
+    )
+    assert not np.any(at[penalised:]) and np.any(
+        below[min(penalised, 1) :] != at[min(penalised, 1) :]
+    )
+    assert np.any(below[3 if "ridge on" in name else min(penalised, 1) :])
+    if name == "lasso":
+        assert weight == pytest.approx(abs(X.T @ (y - y.mean())).max() / 90, rel=1e-4)
+
+
+def test_lambda_max_under_vmap_and_where_there_is_none():
+    X, z, random = correlated(40, 6)
+    Y = z + random.normal(size=(3, 40))
+
+    def of(y, prox=ug.prox.l1):
+        return ug.lambda_max(ug.LinearModel(optax.l2_loss, X, y), np.zeros(6), prox)
+
+    np.testing.assert_allclose(jax.jit(jax.vmap(of))(Y), abs(Y @ X).max(axis=1) / 40, rtol=1e-5)
+    assert of(0 * z) == 0
+    with pytest.raises(ValueError, match="a ridge alone"):
+        of(z, ug.prox.ridge)

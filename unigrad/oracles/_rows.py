@@ -15,7 +15,7 @@ from unigrad import _tree
 from unigrad._jax.control import any_lane
 from unigrad._jax.kernels import take_rows
 from unigrad._jax.loops import by_platform, cond
-from unigrad._tree import Scalar, Tree
+from unigrad._tree import Array, Scalar, Tree
 from unigrad.oracles._chunks import forgetting, in_chunks, part
 from unigrad.oracles._losses import Loss, TracedLoss, batch_length
 from unigrad.oracles._sampling import Draw, resampled, scramble, stratified
@@ -39,18 +39,18 @@ class Rows(abc.ABC):
     Attributes:
         data: A pytree with one entry a row.
         weights: Their mean is 1; padding has 0.
+        mean_weight: What the user's weights were divided by; None if none were given.
         size: The rows on all devices, without padding.
-        is_weighted: Whether the user gave `weights`, which may otherwise only hide padding.
         is_shard: Whether this is within `on_shards`.
         lost_a_column: Whether rounding has made a constant of one.
     """
 
     data: Tree
     weights: jax.Array | None
+    mean_weight: Array | None
     loss: Loss | TracedLoss
     size: int = dataclasses.field(metadata={"static": True})
     layout: Layout | None = dataclasses.field(metadata={"static": True})
-    is_weighted: bool = dataclasses.field(metadata={"static": True})
     is_shard: bool = dataclasses.field(metadata={"static": True})
     lost_a_column: bool = dataclasses.field(metadata={"static": True})
 
@@ -243,7 +243,7 @@ class Rows(abc.ABC):
 
     def as_batch(self, batch: Tree) -> Tree:
         """A batch that `fits`, as `take` would have given those rows."""
-        if self.is_weighted:
+        if self.mean_weight is not None:
             raise ValueError(
                 "`sample` is a batch, which does not tell the `weights` of its rows. Pass row "
                 "indices; or make the weights a part of the data, and apply them in the loss."

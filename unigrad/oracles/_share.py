@@ -26,10 +26,12 @@ class Share:
     Attributes:
         size: The rows of the whole problem.
         is_partial: Whether each process has passed only its own.
+        mean_weight: That of the user's weights, if there are any.
     """
 
     def __init__(self, mesh: Mesh | None) -> None:
         self.layout, self.size, self.is_partial = find_layout((), mesh), 0, False
+        self.mean_weight: Array | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -94,7 +96,10 @@ class Share:
                 top = jnp.where(weights.min() >= 0, top, jnp.nan)
             weights = weights / top  # so that the sum cannot overflow
             means = self.of_all_rows(weights.mean() * (size / self.size))
-            return weights / sum(means[1:], means[0])
+            mean = sum(means[1:], means[0])
+            scale = top * mean
+            self.mean_weight = scale if isinstance(scale, jax.core.Tracer) else np.asarray(scale)
+            return weights / mean
 
     def own_rows(self) -> dict[int, range]:
         """For each shard in this process, which of the rows passed here it holds."""

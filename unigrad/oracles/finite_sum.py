@@ -68,7 +68,7 @@ class FiniteSum(RowOracle):
                 loss=Loss(fn, _probing.examples(data, counted, share)),
                 size=share.size,
                 layout=share.layout,
-                is_weighted=weights is not None,
+                mean_weight=share.mean_weight,
                 is_shard=False,
                 lost_a_column=any(share.of_all_rows(lost_a_column)),
             )

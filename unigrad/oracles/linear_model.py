@@ -76,7 +76,7 @@ class LinearModel(RowOracle):
                 loss=Loss(fn, [None, *_probing.examples(targets, counted, share)], _labels.vet),
                 size=share.size,
                 layout=share.layout,
-                is_weighted=weights is not None,
+                mean_weight=share.mean_weight,
                 is_shard=False,
                 lost_a_column=any(share.of_all_rows(lost_a_column)),
                 shift=shift,

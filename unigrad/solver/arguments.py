@@ -13,6 +13,7 @@ from unigrad.oracles._arrays import as_array, each_array
 from unigrad.oracles._linear_rows import LinearRows
 from unigrad.oracles._row_oracle import rows_of
 from unigrad.oracles.protocol import Oracle, is_finite_sum
+from unigrad.prox._base import Prox
 from unigrad.prox.protocol import Psi
 from unigrad.solver.termination.tolerance import default_tolerance
 
@@ -34,6 +35,14 @@ def check_labels(problem: object, labelled: dict[str, _tables.Labels | None]) ->
             _tables.refuse_reordered(
                 {"X.columns": rows.columns.value, name: labels}, "coefficients"
             )
+
+
+def check_prox_function(prox: object) -> None:
+    if isinstance(prox, Prox) or not callable(prox):
+        raise TypeError(
+            f"`prox` must be a function from a weight to a ψ, got {type(prox).__name__}. Pass "
+            "prox.l1 itself, or a lambda."
+        )
 
 
 def as_start(problem: object, params: Tree) -> Tree:

@@ -99,7 +99,7 @@ def choose(
     wants_batches = problem.batch_size is not None or isinstance(problem.oracle, OwnOracle)
     if wants_batches or resumed is RestartedSvrg:
         return Plan(RestartedSvrg)
-    if not is_traced and _is_small_and_at_hand(problem, x):
+    if not is_traced and is_small_and_at_hand(problem, x):
         backend = NumpyBackend(_tree.wide_dtype(x))
         with contextlib.suppress(float64.NeedsXla), backend.in_use():
             if (algorithm := _on_numpy(backend, problem, x, resumed, linear)) is not None:
@@ -109,7 +109,7 @@ def choose(
     return _PLANS.get((outline((problem, x)), resumed), lambda: _on_xla(problem, x, resumed))
 
 
-def _is_small_and_at_hand(problem: Problem, x: Tree) -> bool:
+def is_small_and_at_hand(problem: Problem, x: Tree) -> bool:
     """Whether all its arrays are in this CPU's memory, and compiling would not repay itself."""
     rows, arrays = rows_of(problem.oracle), jax.tree.leaves((problem, x))
     is_sharded = rows is not None and rows.layout is not None

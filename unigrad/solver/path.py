@@ -18,7 +18,7 @@ from unigrad.oracles._arrays import as_array, is_readable
 from unigrad.oracles.protocol import Oracle
 from unigrad.prox._arguments import labels_in
 from unigrad.prox._base import Prox, as_prox
-from unigrad.solver.arguments import as_start, check_labels, number
+from unigrad.solver.arguments import as_start, check_labels, check_prox_function, number
 from unigrad.solver.driver import new_bar
 from unigrad.solver.immediate import rounded
 from unigrad.solver.minimize import PathMemory, solve
@@ -55,11 +55,7 @@ def path(
         >>> print(result.converged.all(), result.params.round(2).tolist())
         True [[0.0, 0.0], [1.0, 0.0], [2.5, 0.5]]
     """
-    if isinstance(prox, Prox) or not callable(prox):
-        raise TypeError(
-            f"`prox` must be a function from a weight to a ψ, got {type(prox).__name__}. Pass "
-            "prox.l1 itself, or a lambda."
-        )
+    check_prox_function(prox)
     if "state" in keywords:
         raise TypeError("path takes no `state`. Start it from an earlier result's `params`.")
     start, steps = as_start(problem, params), as_array("weights", weights, floating=True)
