@@ -46,6 +46,7 @@ OF_CURVES = {
 }
 OF_WIDE = {
     "damping a diagonal by the ridge": [(subproblem, "RIDGE_DAMPING", 1)],
+    "damping the rows that are fitted": [(linear_model, "of_fitted_rows", lambda *_: 0)],
     "pivots for a small subproblem": [(subproblem, "MAX_PIVOTED", 0)],
 }
 OF_KINKS = {

@@ -122,7 +122,11 @@ def meaningless_fits():
         yield words, problem, fitted(problem, 9)
     problem = ug.LinearModel(lambda z, y: abs(z - y), X[["educ"]], X["age"])
     yield "has kinks", problem, fitted(problem, 1)
-    yield "has kinks", ug.FiniteSum(lambda m, y: abs(m - y) + (m - y) ** 2, X["age"]), 29.0
+    yield (
+        "has kinks",
+        ug.FiniteSum(lambda m, y: abs(m - y) + (m - y) ** 2, np.linspace(-1, 1, 100)),
+        0.0,
+    )
     yield "not a minimum", ug.FiniteSum(lambda m, y: -((m - y) ** 2), [1.0, 3.0]), 2.0
 
 
@@ -134,7 +138,25 @@ def test_a_meaningless_covariance_is_refused_with_its_cause(in_float64):
                 ug.covariance(problem, params)
 
 
+def test_a_smooth_finite_sum_is_accepted_at_its_exact_minimiser(x64):
+    X, y = map(np.asarray, affairs())
+    peer = sm.Logit(y, sm.add_constant(X)).fit(cov_type="HC0", disp=0, tol=1e-14)
+    params = {"kernel": peer.params[1:], "bias": peer.params[0]}
+    assert_matches(ug.covariance(as_finite_sum(X, y), params), peer.cov_params(), 1e-8)
+
+
+def test_large_weights_leave_less_room_for_a_penalty(x64):
+    X, y = affairs()
+    problem = ug.LinearModel(logistic, X, y, weights=np.full(len(y), 1e6))
+    start = {"kernel": np.zeros(8), "bias": 0.0}
+    assert np.isfinite(ug.covariance(problem, ug.minimize(problem, start).params)).all()
+    with pytest.raises(ValueError, match="not a stationary point"):
+        ug.covariance(problem, ug.minimize(problem, start, prox=ug.prox.ridge(1e-5)).params)
+
+
 def test_under_jit_it_is_nan():
+    kinked = ug.FiniteSum(lambda m, y: abs(m - y) + (m - y) ** 2, np.linspace(-1, 1, 100))
+    assert np.isnan(jax.jit(ug.covariance)(kinked, 0.0))
     _, problem, params = next(meaningless_fits())
     assert np.isnan(jax.jit(ug.standard_errors)(problem, params)["kernel"]).all()
     with pytest.raises(TypeError, match="LinearModel or a FiniteSum"):

@@ -186,3 +186,21 @@ def test_an_empty_polyhedron_is_reported():
 
     assert status(np.array([9.0, 1, 1])) == ug.Status.NOT_FINITE
     assert status(np.array([9.0, 1, 4])) == ug.Status.CONVERGED
+
+
+def test_an_entry_with_no_weight_does_not_move_the_others():
+    x = np.c_[np.random.default_rng(0).random((200, 3)), np.tile([1, 100, 2, 3], (200, 1))]
+    for least in (0, 1e-20):
+        y = ug.prox.monotone(1).step(x, 0 * x, 1.0, np.array([1, 1, 1, 1, least, 1, 1]))
+        np.testing.assert_allclose(y[:, [3, 5, 6]], x[:, [3, 5, 6]], rtol=1e-6)
+        assert np.all(np.diff(y) >= 0)
+
+
+def test_lambda_max_of_a_lasso_whose_coefficients_sum_to_zero(x64):
+    def prox(weight):
+        return ug.prox.polyhedron(np.ones(10), 0, 0, penalty=ug.prox.l1(weight))
+
+    for seed in range(10):
+        X, y = table(seed=seed)
+        found = ug.lambda_max(ug.LinearModel(optax.l2_loss, X, y), np.zeros(10), prox)
+        assert found == pytest.approx(np.ptp(y @ X) / 2 / len(y), rel=1e-10)

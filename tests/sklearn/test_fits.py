@@ -1,6 +1,7 @@
 """The estimators' coefficients and standard errors, against statsmodels, scikit-learn and glum."""
 
 import glum
+import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,7 +14,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from sklearn import linear_model, svm
 from sklearn.datasets import load_breast_cancer, load_diabetes, load_iris
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.model_selection import GroupKFold, StratifiedKFold
 
 from unigrad.sklearn import GLMClassifier, GLMClassifierCV, GLMRegressor, GLMRegressorCV
@@ -229,3 +230,28 @@ def test_a_ridges_grid_holds_its_best_weight_in_any_units():
 def test_bad_input_is_refused(words, model, change):
     with pytest.raises(ValueError, match=words):
         model.fit(*change(*visits()[:2]))
+
+
+def test_repeated_entries_of_a_sparse_matrix_add_up():
+    words = np.random.default_rng(0).integers(4, size=150)
+    X, y = scipy.sparse.csr_array((np.ones(150), words, np.arange(0, 151, 3)), (50, 5)), words[::3]
+    model = GLMRegressor(alpha=1, standardize=True)
+    np.testing.assert_allclose(model.fit(X, y).coef_, model.fit(X.toarray(), y).coef_, atol=1e-9)
+
+
+def test_a_one_hot_loss_of_three_classes_and_a_fit_that_fails():
+    X, y = load_iris(return_X_y=True)
+    model = GLMClassifier(lambda z, y: optax.softmax_cross_entropy(z, jax.nn.one_hot(y, 3)), 0.1)
+    peer = linear_model.LogisticRegression(C=1 / 15, solver="newton-cholesky", tol=1e-10).fit(X, y)
+    np.testing.assert_allclose(model.fit(X, y).coef_, peer.coef_, atol=1e-4)
+    with pytest.raises(ValueError, match="`offset`"):
+        model.fit(X, y + 1, offset=y)
+    with pytest.raises(NotFittedError):
+        model.predict(X)
+
+
+def test_a_constant_in_the_loss_does_not_move_a_ridges_grid():
+    X, y, *_ = visits()
+    losses = "poisson", lambda z, y: jnp.exp(z) - y * z
+    grids = (GLMRegressorCV(loss, 2, cv=2).fit(X, y + 100).alphas_ for loss in losses)
+    np.testing.assert_allclose(*grids, rtol=1e-4)

@@ -93,3 +93,14 @@ def test_a_long_softmax_whose_classes_keep_to_their_regions_takes_few_passes():
     assert result.converged and result.passes < 35
     # A tenth of a standard error raises the summed loss by 0.005.
     assert found - objective(peer.coef_.T, peer.intercept_) < 0.01
+
+
+def test_a_logistic_regression_on_raw_word_counts_with_a_few_long_documents():
+    random = np.random.default_rng(3)
+    X = word_counts(random, 3000, 8000).multiply(random.lognormal(0, 1.5, (3000, 1))).tocsr()
+    y = 1.0 * (X @ random.normal(size=8000) > 0)
+    peer = LogisticRegression(solver="newton-cg", fit_intercept=False, tol=1e-10, max_iter=1000)
+    problem = ug.LinearModel(optax.sigmoid_binary_cross_entropy, X, y)
+    result = ug.minimize(problem, np.zeros(8000), prox=ug.prox.ridge(1 / 3000))
+    assert result.converged
+    np.testing.assert_allclose(result.params, peer.fit(X, y).coef_[0], atol=0.01)

@@ -19,7 +19,7 @@ from unigrad._capture.cache import call_compiled
 from unigrad._jax.control import full_precision, is_tracing, own_settings
 from unigrad._jax.placement import gathered
 from unigrad._tree import Tree
-from unigrad.inference._moments import fit_of
+from unigrad.inference._moments import Fit, fit_of
 from unigrad.oracles._linear_rows import LinearRows
 from unigrad.oracles._losses import TracedLoss
 from unigrad.oracles._row_oracle import rows_of, with_rows
@@ -28,12 +28,13 @@ from unigrad.oracles.disk.stored import reading
 from unigrad.oracles.protocol import Oracle
 from unigrad.solver.algorithm import Model
 from unigrad.solver.arguments import as_key, as_start
-from unigrad.solver.backends import Array, NumpyBackend, XlaBackend, or_one
+from unigrad.solver.backends import Array, Backend, NumpyBackend, XlaBackend, or_one
 from unigrad.solver.capture import capture
 from unigrad.solver.dispatch import is_small_and_at_hand
 from unigrad.solver.model import float64
 from unigrad.solver.model.packing import Packing
 from unigrad.solver.problem import Problem
+from unigrad.solver.termination.tolerance import MANY_ROWS, default_tolerance
 
 # H is singular if, with a unit diagonal, an eigenvalue is within so many roundings of its entries,
 # or is the square of so many roundings of the data.
@@ -42,6 +43,8 @@ MAX_DISTANCE = 0.3  # The Newton step may be so many standard errors long. CONVE
 # Along an exponential tail, a Newton step multiplies a variance by e. At a minimiser it does
 # nothing.
 MAX_VARIANCE_GROWTH = 1.5
+TOLERANCE_MARGIN = 18  # An error of tol·φ is a step of √(2·tol·φ), and three of those are allowed.
+UNEXPLAINED_SHARE = 0.05  # Kinks that add less to the curvature hardly change a standard error.
 NAMED_SHARE, MOST_NAMED = 0.05, 8  # An error names the entries that have this share of a direction.
 
 
@@ -69,8 +72,8 @@ _MESSAGES = {
     ),
     _Fault.SINGULAR: (
         "The Hessian is singular along {names}: these are aliased, or the loss does not curve in "
-        "them. Drop a column, a level of a category, or one class of a softmax. If they are only "
-        "nearly aliased, use float64."
+        "them, as between kinks. Drop a column, a level of a category, or one class of a "
+        "softmax. If they are only nearly aliased, use float64."
     ),
     _Fault.NOT_STATIONARY: (
         "`params` is not a stationary point of the loss: it is {distance:.2g} standard errors from "
@@ -227,18 +230,29 @@ def _estimate(model: Model, params: Tree, robust: bool) -> _Estimate:
     dispersion = 1 if rows.loss.ties_rows else xp.sum(inverse * products) / len(step)
     rounding = DATA_ULPS * backend.result_eps * (scale @ user_x)
     length = xp.maximum(xp.sqrt(abs(step @ gradient)) - rounding, 0)
-    distance = xp.where(length > 0, length * xp.sqrt(rows.size / dispersion), 0)
+    distance = xp.where(length > 0, length * xp.sqrt(count / dispersion), 0)
+    # Weights do not tighten the solver's tolerance, so a converged fit may be so far off.
+    of_solver = xp.sqrt(TOLERANCE_MARGIN * default_tolerance(backend.result_dtype) * count)
+    allowed = xp.maximum(
+        MAX_DISTANCE * xp.sqrt(xp.minimum(count / rows.size, 1)),
+        of_solver * min(MANY_ROWS / rows.size, 1) ** 0.5,
+    )
     growth = xp.diagonal(inverted(fit.moments(fit.x - step, False).hessian)[0] / inverse)
 
     found = {
-        _Fault.KINKS: not fit.is_smooth,
+        _Fault.KINKS: fit.is_smooth is False,
         _Fault.NOT_FINITE: ~is_finite,
         _Fault.NOT_A_MINIMUM: eigenvalue < -(least**0.5),
         _Fault.SINGULAR: eigenvalue <= least,
-        _Fault.NOT_STATIONARY: ~(distance <= MAX_DISTANCE),
+        _Fault.NOT_STATIONARY: ~(distance <= allowed),
         _Fault.NO_MINIMISER: ~(xp.max(growth) <= MAX_VARIANCE_GROWTH),
     }
     fault = xp.select([xp.asarray(flag) for flag in found.values()], list(map(int, found)), 0)
+    if fit.is_smooth is None:
+        v = inverse @ (scale * np.random.default_rng(0).normal(size=len(step)).astype(step.dtype))
+        reach = xp.maximum(xp.sqrt(dispersion / rows.size), rounding / backend.result_eps**0.5)
+        has_kinks = _has_kinks(backend, fit, v * reach / xp.sqrt(v @ hessian @ v), hessian)
+        fault = xp.where((fault == _Fault.NONE) & has_kinks, _Fault.KINKS, fault)
     direction = xp.where(fault == _Fault.NO_MINIMISER, growth > MAX_VARIANCE_GROWTH, flattest)
 
     # The packed entries are put in the order of `ravel_pytree`.
@@ -247,6 +261,16 @@ def _estimate(model: Model, params: Tree, robust: bool) -> _Estimate:
     to_user = fit.to_user[order]
     matrix = to_user @ matrix @ to_user.T
     return _Estimate((matrix + matrix.T) / 2, fault, direction[order], distance)
+
+
+def _has_kinks(backend: Backend, fit: Fit, v: Array, hessian: Array) -> Array:
+    """Whether the gradient changes by more from x − v to x + v than the curvature explains.
+
+    v is about a standard error long, since that is where the Hessian has to hold.
+    """
+    below, above = (fit.moments(fit.x + side * v, False) for side in (-1, 1))
+    curvatures = backend.xp.stack([v @ H @ v for H in (below.hessian, hessian, above.hessian)])
+    return (above.gradient - below.gradient) @ v / 2 > (1 + UNEXPLAINED_SHARE) * curvatures.max()
 
 
 def _names_along(direction: np.ndarray, rows: Rows, params: Tree) -> str:

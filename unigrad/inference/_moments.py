@@ -17,7 +17,7 @@ from unigrad.prox.protocol import Terms
 from unigrad.solver.algorithm import Model
 from unigrad.solver.backends import Array, NumpyBackend
 from unigrad.solver.model.design import Design
-from unigrad.solver.model.function import Function, has_kinks
+from unigrad.solver.model.function import Function
 from unigrad.solver.model.linear import Linear, find_centring
 from unigrad.solver.model.loss_kind import LossKind, kind_of, kind_of_traced
 from unigrad.solver.model.penalty import Separable
@@ -38,13 +38,13 @@ class Fit(NamedTuple):
     Attributes:
         moments: It takes a point, and whether `score_products` are wanted.
         to_user: The matrix that maps a step in these coordinates to one in the user's.
-        is_smooth: False if the loss has been seen to have kinks.
+        is_smooth: Whether the loss has no kinks; None if that is not known.
     """
 
     x: Array
     moments: Callable[[Array, bool], Moments]
     to_user: Array
-    is_smooth: bool
+    is_smooth: bool | None
 
 
 def fit_of(model: Model, params: Tree) -> Fit:
@@ -53,9 +53,9 @@ def fit_of(model: Model, params: Tree) -> Fit:
         return _of_linear_model(model, params)
     identity = xp.eye(x.size, dtype=x.dtype)
     if not isinstance(backend, NumpyBackend):
-        return Fit(x.ravel(), functools.partial(_by_chunks, model), identity, True)
+        return Fit(x.ravel(), functools.partial(_by_chunks, model), identity, None)
     f = Function(backend, model.problem.oracle, model.packing)
-    return Fit(x.ravel(), functools.partial(_by_products, f), identity, not has_kinks(f, x))
+    return Fit(x.ravel(), functools.partial(_by_products, f), identity, None)
 
 
 def _of_linear_model(model: Model, params: Tree) -> Fit:

@@ -60,16 +60,21 @@ class _Constraints(NamedTuple):
         places = jnp.where(holds, self.bounds(sides)[:, None] / nonzero(self.A), -jnp.inf)
         return jnp.where(jnp.any(holds, axis=0), jnp.max(places, axis=0), y)
 
-    def onto_faces(self, y: jax.Array, sides: jax.Array, give: jax.Array) -> jax.Array:
-        """The point nearest to y, in the metric 1/`give`, at which the active constraints hold."""
-        A, roots = self.A * (sides != 0)[:, None], _tree.root(give)
+    def onto_faces(self, y: jax.Array, sides: jax.Array, inverse: jax.Array) -> jax.Array:
+        """The nearest point to y, in the metric 1/`inverse`, where the active constraints hold."""
+        A, roots = self.A * (sides != 0)[:, None], _tree.root(inverse)
         norms = nonzero(jnp.linalg.norm(jax.lax.stop_gradient(A * roots), axis=1))
-        inverse = jnp.linalg.pinv(A * roots / norms[:, None])
-        return y - roots * (inverse @ ((A @ y - self.bounds(sides)) / norms))
+        pseudoinverse = jnp.linalg.pinv(A * roots / norms[:, None])
+        return y - roots * (pseudoinverse @ ((A @ y - self.bounds(sides)) / norms))
 
 
 class _Dual(NamedTuple):
-    """`gradient` is g + Aᵀ·`multipliers`. It is updated, since that sum may cancel."""
+    """The state of the method.
+
+    Attributes:
+        sides: 1 where the upper bound is active, −1 where the lower one is, and otherwise 0.
+        gradient: g + Aᵀ·`multipliers`. It is updated, since that sum may cancel.
+    """
 
     multipliers: jax.Array
     sides: jax.Array
@@ -82,63 +87,70 @@ def _solution(
     constraints: _Constraints, net: ElasticNet, x: jax.Array, g: jax.Array, h: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The step for vectors and a positive h, or NaN; and the side of each active constraint."""
-    (A, lower, upper), eps, rows = (
-        constraints,
-        jnp.finfo(x.dtype).eps,
-        jnp.arange(len(constraints.A)),
-    )
-    give, is_equality = 1 / (h + net.ridge), lower == upper
-    norms, round_length = nonzero(jnp.sqrt(A**2 @ give)), len(A) + SPARE_ITERATIONS
+    A, lower, upper = constraints
+    eps, rows, round_length = jnp.finfo(x.dtype).eps, jnp.arange(len(A)), len(A) + SPARE_ITERATIONS
+    inverse, is_equality = 1 / (h + net.ridge), lower == upper
+    norms = nonzero(jnp.sqrt(A**2 @ inverse))
+    jitter = eps ** (JITTER_POWER / 2) * jnp.eye(len(A), dtype=x.dtype)
+
+    def tolerances(last: _Dual, y: jax.Array) -> jax.Array:
+        """The rounding of A·y, which goes by the terms that y was computed from."""
+        terms = abs(y) + _is_unheld(net, y) * (abs(x) + inverse * abs(last.gradient))
+        # Without this floor, an entry that belongs at zero would only tend to it.
+        terms += eps**0.5 * jnp.max(abs(y) + abs(x) + inverse * abs(g))
+        late_rounds = jnp.maximum(jnp.asarray(last.iterations, x.dtype) / round_length - 2, 0)
+        return ROUNDINGS * eps * LOOSENING**late_rounds * (abs(A) @ terms)
 
     def iterate(last: _Dual) -> _Dual:
-        y = net.solve(x, last.gradient, h)
-        moves = jnp.full(y.shape, True) if net.l1 is None else (y != 0) | (net.l1 == 0)
-        values, terms = A @ y, abs(y) + moves * (abs(x) + give * abs(last.gradient))
-        terms += eps**0.5 * jnp.max(abs(y) + abs(x) + give * abs(g))  # An entry may tend to zero.
-        rounds = jnp.maximum(jnp.asarray(last.iterations, x.dtype) / round_length - 2, 0)
-        tolerance = ROUNDINGS * eps * LOOSENING**rounds * (abs(A) @ terms)
+        y, was_active = net.solve(x, last.gradient, h), last.sides != 0
 
         # 1. The entering constraint.
-        excess = values - jnp.where(
-            last.sides, constraints.bounds(last.sides), jnp.clip(values, lower, upper)
-        )
-        violations = jnp.where(abs(excess) <= tolerance, 0, abs(excess) / norms)
-        is_stationary = jnp.all((last.sides == 0) | (violations == 0))
+        values = A @ y
+        wanted = jnp.where(was_active, constraints.bounds(last.sides), values.clip(lower, upper))
+        misses = abs(values - wanted)
+        violations = jnp.where(misses <= tolerances(last, y), 0, misses / norms)
+        is_stationary = jnp.all(~was_active | (violations == 0))
         enters = is_stationary & (rows == jnp.argmax(violations)) & (violations > 0)
-        sides = jnp.where(enters, jnp.sign(excess), last.sides)
-
-        # 2. The dual's gradient is `excess`, and its Hessian −BᵀB. QR keeps the digits of B.
-        excess = jnp.where(sides, excess, 0)
-        B = (A * jnp.sqrt(give * moves)).T / norms * (sides != 0)
-        R = jnp.linalg.qr(
-            jnp.concat([B, eps ** (JITTER_POWER / 2) * jnp.eye(len(A), dtype=x.dtype)]), "r"
+        sides, is_active = (
+            jnp.where(enters, jnp.sign(values - wanted), last.sides),
+            was_active | enters,
         )
-        direction = jnp.where(sides, cho_solve((R, False), excess / norms) / norms, 0)
+
+        # 2. The dual's gradient is the residual, and its Hessian is −BᵀB. QR keeps the digits of B.
+        residual = jnp.where(is_active, values - wanted, 0)
+        B = (A * jnp.sqrt(inverse * _is_unheld(net, y))).T / norms * is_active
+        R = jnp.linalg.qr(jnp.concat([B, jitter]), "r")
+        direction = jnp.where(is_active, cho_solve((R, False), residual / norms) / norms, 0)
 
         # 3. The ratio test, and the line search.
-        limits = jnp.where(
-            (direction * sides < 0) & ~is_equality, abs(last.multipliers / direction), jnp.inf
-        )
+        shrinks = (direction * sides < 0) & ~is_equality
+        limits = jnp.where(shrinks, abs(last.multipliers / direction), jnp.inf)
         length, change = jnp.minimum(jnp.min(limits), 1), direction @ A
         if net.l1 is not None:
-            length = _best_length(net, x, last.gradient, h, change, direction @ excess, length)
-        leaves = limits <= length
-        multipliers = jnp.where(leaves, 0, last.multipliers + length * direction)
-        new = _Dual(
-            multipliers,
-            sides * ~leaves,
-            last.gradient + length * change,
-            last.is_solved,
-            last.iterations + 1,
+            length = _best_length(net, x, last.gradient, h, change, direction @ residual, length)
+        leaves, is_solved = limits <= length, jnp.all(violations == 0)
+        new = last._replace(
+            multipliers=jnp.where(leaves, 0, last.multipliers + length * direction),
+            sides=sides * ~leaves,
+            gradient=last.gradient + length * change,
+            iterations=last.iterations + 1,
         )
-        is_solved = jnp.all(violations == 0)
         return select(is_solved, last._replace(is_solved=is_solved), new)
 
     first = _Dual(jnp.zeros_like(norms), is_equality.astype(x.dtype), g, jnp.array(False), 0)
     most = MAX_ROUNDS * round_length
     last = while_loop(lambda last: ~last.is_solved & (last.iterations < most), iterate, first)
-    y = constraints.with_exact_bounds(net.solve(x, last.gradient, h), last.sides)
+    y = net.solve(x, last.gradient, h)
+    if net.l1 is not None:  # The line search may have ended a rounding short of an entry's kink.
+        is_rounding = abs(y) <= ROUNDINGS * eps * (abs(x) + inverse * net.l1)
+        y = jnp.where(is_rounding & (net.l1 > 0), 0, y)
+    y = constraints.with_exact_bounds(y, last.sides)
     return jnp.where(last.is_solved, y, jnp.nan), last.sides
+
+
+def _is_unheld(net: ElasticNet, y: jax.Array) -> jax.Array:
+    """Which entries the L1 term does not hold at zero."""
+    return jnp.full(y.shape, True) if net.l1 is None else (y != 0) | (net.l1 == 0)
 
 
 def _best_length(
@@ -198,6 +210,7 @@ class Polyhedron(Euclidean, ConvexSet):
     def _step(self, net: ElasticNet, like: Tree, g: Tree, h: Tree) -> Tree:
         """`solve` with this penalty, for an h that is not all zero. It is NaN if there is none."""
         (x, unravel), g, h = ravel_pytree(like), _vector(g, like), _vector(h, like)
+        # The dual needs some curvature in each entry. So little changes only half the digits.
         h = jnp.where(h > 0, h, jnp.finfo(x.dtype).eps ** 0.5 * nonzero(jnp.max(h)))
         l1 = None if net.l1 is None else _vector(net.l1, like)
         net = ElasticNet(l1, _vector(0 if net.ridge is None else net.ridge, like))
@@ -205,9 +218,11 @@ class Polyhedron(Euclidean, ConvexSet):
         y, sides = _solution(*jax.lax.stop_gradient((constraints, net, x, g, h)))
 
         # With the zeros and the active constraints held, the step is smooth in everything.
-        moves = True if l1 is None else (y != 0) | (l1 == 0)
-        give, signed = moves / (h + net.ridge), 0 if l1 is None else l1 * jnp.sign(y)
-        smooth = constraints.onto_faces(give * (h * x - g - signed), sides, give)
+        inverse, signed = (
+            _is_unheld(net, y) / (h + net.ridge),
+            0 if l1 is None else l1 * jnp.sign(y),
+        )
+        smooth = constraints.onto_faces(inverse * (h * x - g - signed), sides, inverse)
         return unravel(moving_like(y, smooth))
 
     def shrink(self, x: Tree, t: jax.Array) -> Tree:
@@ -239,13 +254,13 @@ class Polyhedron(Euclidean, ConvexSet):
         return _tree.scalar(jnp.inf, x)  # It would take a linear program.
 
     def onto_manifold(self, y: Tree, x: Tree, g: Tree) -> Tree:
-        moves = ravel_pytree(self.net.onto_manifold(optax.tree.ones_like(x), x, g))[0]
+        unheld = ravel_pytree(self.net.onto_manifold(optax.tree.ones_like(x), x, g))[0]
         (point, unravel), y = ravel_pytree(x), ravel_pytree(y)[0]
         A, lower, upper = constraints = self._constraints(point)
         size = jnp.max(abs(point)) * jnp.sum(abs(A), axis=1)
         values, near = A @ point, ACTIVE_ROUNDINGS * jnp.finfo(point.dtype).eps * size
         sides = jnp.where(values >= upper - near, 1, jnp.where(values <= lower + near, -1, 0))
-        return unravel(constraints.onto_faces(moves * y, sides, moves))
+        return unravel(constraints.onto_faces(unheld * y, sides, unheld))
 
     def flat(self, x: Tree) -> tuple[Tree, Tree]:
         point, unravel = ravel_pytree(x)

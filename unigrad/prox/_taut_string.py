@@ -73,8 +73,18 @@ def taut_string(
         is_worst &= places == pieces.max(jnp.where(is_worst, places, 0))
         return jnp.where(is_worst, jnp.sign(sums), signs), y, jnp.any(is_worst)
 
+    def pool(carry: Carry) -> Carry:
+        """Rounding can split off an entry whose h is tiny, at a level that is out of order."""
+        signs, y, _ = carry
+        y = levels(signs, y, *still)[1]
+        falls = (signs != 0) & (rises(y) < 0)
+        signs = jnp.where(falls, 0, signs)
+        return signs, Pieces.ending_at(signs != 0).mean(y), jnp.any(falls)
+
     zeros = jnp.zeros_like(still[0])
     signs, y, _ = while_loop(lambda c: c[2], split, (zeros, zeros, True))
+    if not may_fall:
+        signs, y, _ = while_loop(lambda c: c[2], pool, (signs, y, True))
     return levels(signs, y, x, g, h, weight)[1]
 
 

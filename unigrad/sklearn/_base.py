@@ -74,6 +74,7 @@ class GLM(BaseEstimator, abc.ABC):
         return self._table.frame(confidence)
 
     def _read(self, X: Any, y: Any, weights: Any, offset: Any, is_penalised: bool) -> list[Task]:
+        self.__dict__.pop("_table", None)  # If this fit fails, an earlier one must not be used.
         _check_number("l1_ratio", self.l1_ratio, 1, "low high")
         if y is None:
             raise ValueError(

@@ -10,7 +10,7 @@ from sklearn.base import is_classifier
 from sklearn.model_selection import check_cv
 from sklearn.utils.validation import check_is_fitted
 
-from unigrad import _checks, plot
+from unigrad import _checks, _tables, plot
 from unigrad.sklearn._base import GLM
 from unigrad.sklearn._classifier import Classification
 from unigrad.sklearn._features import deviations
@@ -55,6 +55,9 @@ class CrossValidated(GLM):
             This estimator. It warns with a `ConvergenceWarning` if any solve has not converged.
         """
         _checks.one_of("rule", self.rule, ("min", "1se"))
+        _tables.refuse_reordered(
+            {"X": _tables.row_labels(X), "groups": _tables.row_labels(groups)}, "rows"
+        )
         with jax.enable_x64():
             tasks = self._read(X, y, sample_weight, offset, True)
             labels, self.alphas_ = np.asarray(y).ravel(), self._grid(tasks)
@@ -151,13 +154,20 @@ class CrossValidated(GLM):
 
 
 def _null_curvature(task: Task) -> float:
-    """The curvature of a quadratic that has the rows' losses and slopes at the null model."""
+    """The mean ℓ″ at the null model. For kinks it is that of a quadratic with the same ℓ and ℓ′."""
     null = dataclasses.replace(task, X=np.zeros((len(task.y), 1)))
     params = minimize(null.problem(), null.start(), prox=null.penalty(0, False)(1.0)).params
     z = null.predictors(jax.device_get(params))
-    first = jax.jit(jax.vmap(jax.grad(task.family.of_a_row)))(z, task.y)
-    squares = np.average(np.square(first).reshape(len(z), -1).mean(axis=1), weights=task.weights)
-    return float(or_one(squares) / or_one(2 * abs(task.mean_losses(z[None])[0])))
+    of_a_row = task.family.of_a_row
+    first, second = jax.jit(
+        jax.vmap(lambda *row: (jax.grad(of_a_row)(*row), jax.hessian(of_a_row)(*row)))
+    )(z, task.y)
+    diagonals = np.reshape(second, (len(z), z[0].size, -1)).diagonal(axis1=1, axis2=2)
+    curvature, squares = (
+        np.average(rows.reshape(len(z), -1).mean(axis=1), weights=task.weights)
+        for rows in (diagonals, np.square(first))
+    )
+    return float(curvature or or_one(squares) / or_one(2 * abs(task.mean_losses(z[None])[0])))
 
 
 class GLMRegressorCV(CrossValidated, Regression):

@@ -131,7 +131,8 @@ def deviations(X: Matrix, weights: np.ndarray | None) -> np.ndarray:
     shares = shares / shares.sum()
     means = shares @ X
     if scipy.sparse.issparse(X):
-        stored = X.tocoo()
+        stored = X.tocoo(copy=True)
+        stored.sum_duplicates()
         terms = (stored.data - means[stored.col]) ** 2, np.ones(stored.nnz)
         squares, filled = (
             np.bincount(stored.col, shares[stored.row] * t, len(means)) for t in terms

@@ -110,7 +110,8 @@ def binary_labels(loss: LossFunction) -> tuple[int, int] | None:
     A loss of the margin y·z, such as a hinge, shows itself by ignoring z where y is 0.
     """
     try:
-        left, right = (loss(jnp.full(3, z), jnp.zeros(3)) for z in (-2.0, 2.0))
+        for rows in (2, 3):  # One number of rows could pass for the number of classes.
+            left, right = (loss(jnp.full(rows, z), jnp.zeros(rows, int)) for z in (-2.0, 2.0))
     except (TypeError, ValueError, IndexError):
         return None
     return (-1, 1) if np.array_equal(left, right) else (0, 1)

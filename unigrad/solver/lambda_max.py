@@ -53,7 +53,8 @@ def lambda_max(
             zeros, such as `prox.l1` or `prox.group_lasso`.
 
     Returns:
-        The weight, in the dtype of `params`. Under `jit` it is NaN where there would be an error.
+        The weight, in the dtype of `params`. Under `jit` it is NaN where there would be an error,
+        and also if the weight acts on entries that it does not set to zero.
 
     Example:
         >>> import jax.numpy as jnp, optax, unigrad as ug

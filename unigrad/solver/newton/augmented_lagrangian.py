@@ -158,6 +158,7 @@ class AugmentedLagrangian(Algorithm):
             controls,
             descent,
             damping_factor=DAMPING_FACTOR,
+            short=1 / DAMPING_FACTOR,
             curvature_change=curvature_change(design, before.second, after.second),
             hides_a_direction=hides_a_direction,
         )

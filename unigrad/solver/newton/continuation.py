@@ -160,7 +160,10 @@ class Continuation:
         return None
 
     def _side_by_side(self, proxes: Sequence[Psi]) -> tuple[Separable | None, Packing]:
-        """ψ with a column for each weight. It must leave free what it did, for the centring."""
+        """ψ with a column for each weight, as if the weights were the outputs of one model.
+
+        It is None unless it leaves the same entries free as before, which the centring relies on.
+        """
         backend, rows = self._backend, self._algorithm.problem.linear_rows
         like = jax.tree.map(lambda a: np.repeat(a[..., None], self.size, -1), self._like)
         packing = Packing(backend, like, rows)
@@ -178,16 +181,19 @@ class Continuation:
         return psi if all((new == old).all() for new, old in pairs) else None, packing
 
     def _working_set(self, psi: Separable) -> Array:
-        """Step 1. The strong rule takes a column's gradient to change no faster than its weight."""
+        """Step 1. For a lasso, the strong rule keeps a column if |gⱼ| > 2·λ − the last λ.
+
+        That is, twice its KKT violation at the next weight exceeds the one at the last.
+        """
         x, g = self._x, self._g
-        first, last = (_of_weight(psi, k).kkt_violation(x, g) for k in (0, -1))
+        at_next, at_end = (_of_weight(psi, k).kkt_violation(x, g) for k in (0, -1))
         is_used = (x[:, 0] != 0) | (self._centring.intercept != 0) | self._is_wanted
         is_used |= psi.origin(x).any(axis=1)
-        used, strong = is_used.sum(), np.sum(is_used | (2 * first > self._violations))
+        used, strong = is_used.sum(), np.sum(is_used | (2 * at_next > self._violations))
         size = int(min(strong, 2 * used + SPARE_COLUMNS) + SPARE_SHARE * used + SPARE_COLUMNS)
         if size >= NEARLY_ALL * len(x):
             return np.arange(len(x))
-        scores = np.where(is_used, np.inf, np.fmax(first, last) / self._scales)
+        scores = np.where(is_used, np.inf, np.fmax(at_next, at_end) / self._scales)
         return np.sort(np.argpartition(-scores, size)[:size])
 
     def _follow(self, psi: Separable, count: int) -> _Block | None:
@@ -269,7 +275,10 @@ class Continuation:
         return duality.DualPoint(slopes, slack, lambda: depth, terms)
 
     def _forgiven(self, block: _Block, dual: duality.DualPoint) -> Array:
-        """The rounding of each entry of Xᵀθ that may be taken for zero, as `duality.py` says."""
+        """The rounding within which each entry of Xᵀθ counts as zero.
+
+        A free column's entry has to be zero, which no computed sum is. Others are not forgiven.
+        """
         design, intercept = block.f.design, self._centring.intercept[block.columns, None]
         sizes = (
             design.column_means(dual.terms**2) ** 0.5 * (intercept != 0) / or_one(abs(intercept))
@@ -281,7 +290,7 @@ class Continuation:
         return self._backend.eps * sizes
 
     def _result(self, packing: Packing, block: _Block, check: _Check) -> Result:
-        """The results for the whole block. Only those that have converged are of use."""
+        """The results for the whole block. Those that have not `converged` are to be dropped."""
         backend, tolerances, x = self._backend, check.tolerances, np.zeros_like(check.gradient)
         x[block.columns] = block.found.x
         params = packing.unpack(self._centring.to_user(backend, x))

@@ -331,16 +331,17 @@ def next_controls(
     descent: Descent,
     *,
     damping_factor: float,
+    short: float,
     curvature_change: Array,
     hides_a_direction: Array,
 ) -> Controls:
     """The controls of the iteration after this `descent`.
 
     The damping is divided by `damping_factor` after a full step. It is multiplied by it after a
-    step that the line search has shortened by that factor or more.
+    step whose length the line search has cut to `short` or less.
     """
     xp, steps = backend.xp, descent.steps
-    is_full, is_short = steps.length == 1, steps.length <= 1 / damping_factor
+    is_full, is_short = steps.length == 1, steps.length <= short
     factor = xp.where(is_full, 1 / damping_factor, xp.where(is_short, damping_factor, 1))
     finer = xp.maximum(old.precision / REFINEMENT, backend.eps)
     return Controls(

@@ -126,12 +126,22 @@ class SmoothLoss:
 
     def damped(self, local: Derivatives, damping: Array) -> Array:
         # A quadratic with the row's derivative and the mean loss has this curvature.
-        assumed = (local.first**2).sum(axis=1) / or_one(2 * self._design.mean(abs(local.losses)))
-        return self._design.backend.xp.maximum(local.second, damping * assumed)
+        xp, squares = self._design.backend.xp, (local.first**2).sum(axis=1)
+        squares = xp.maximum(squares, of_fitted_rows(self._design, squares, damping))
+        assumed = squares / or_one(2 * self._design.mean(abs(local.losses)))
+        return xp.maximum(local.second, damping * assumed)
 
     def hessian(self) -> Operator:
         """The product with each row's Hessian at the iterate."""
         return self._loss.hessian(self._z)
+
+
+def of_fitted_rows(design: Design, squares: Array, damping: Array) -> Array:
+    """The squared derivative that damping assumes of a fitted row, which a long step can unfit.
+
+    It fades with the damping, since it would mask a column in which that row has a huge entry.
+    """
+    return damping * design.mean(squares)
 
 
 def typical_curvature(design: Design, local: Derivatives) -> Array:

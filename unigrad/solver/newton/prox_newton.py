@@ -60,7 +60,7 @@ from unigrad.solver.state import SolverState
 from unigrad.solver.termination.monitor import MIN_MOVE_ULPS, Evidence, conclude, estimate
 from unigrad.solver.termination.tolerance import Scale
 
-FIRST_DAMPING, DAMPING_FACTOR = 0.01, 10
+FIRST_DAMPING, DAMPING_FACTOR, SHORT_STEP = 0.01, 10, 1 / 2
 TARGET_MARGIN = 4  # The steps of an iteration go on until they are so far within the tolerance.
 MAX_LOST_SHARE = 0.4  # A step along an exponential tail loses more of the curvature: 1 − 1/e.
 # After so many checks with no progress, what the jitter hides need only be statistically small.
@@ -206,6 +206,7 @@ class ProxNewton(Algorithm):
             own.controls,
             descent,
             damping_factor=DAMPING_FACTOR,
+            short=SHORT_STEP,
             curvature_change=f.curvature_change(old, new),
             hides_a_direction=hides_a_direction,
         )
