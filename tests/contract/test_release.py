@@ -11,6 +11,7 @@ from tests.contract import release_0_1
 
 ADDED_SINCE = {"restore_state", "uni_adam", "path", "plot_path", "on_disk"}
 ADDED_SINCE |= {"from_prox", "nuclear", "total_variation", "within", "LoaderSum"}
+ADDED_SINCE |= {"covariance", "standard_errors", "lambda_max", "monotone", "polyhedron"}
 
 
 @pytest.mark.parametrize("part", ["oracles", "solves", "methods", "penalties"])
