@@ -83,6 +83,20 @@ def test_a_logistic_path_with_row_weights_an_offset_and_a_free_column(form):
     np.testing.assert_allclose(result.value, values, rtol=1e-12)
 
 
+@pytest.mark.parametrize("case", ["a bias with an axis", "a column of targets", "many rows"])
+def test_every_shape_of_a_single_output_is_continued(case):
+    X, z, _ = correlated(2**19 + 1 if case == "many rows" else 50, 6)
+    y, weights = z[:, None] if case == "a column of targets" else z, [0.5, 0.2, 0.1]
+    bias = np.zeros(() if case == "many rows" else 1)
+    problem = ug.LinearModel(lambda z, y: optax.l2_loss(z, y).reshape(len(z)), X, y)
+    start = {"kernel": np.zeros((6, *y.shape[1:])), "bias": bias}
+    result = ug.path(problem, start, lambda weight: on_kernel(ug.prox.l1(weight)), weights)
+    expected = enet_path(X - X.mean(axis=0), z - z.mean(), l1_ratio=1, alphas=weights, tol=1e-12)[1]
+    assert result.converged.all() and (checks(result)[1:] == 1).all()
+    assert result.params["bias"].shape == (3, *bias.shape)
+    np.testing.assert_allclose(result.params["kernel"].reshape(3, 6), expected.T, atol=1e-3)
+
+
 def test_bounds_may_move_with_the_weight():
     X, z, _ = correlated(50, 8)
     lows = np.r_[np.linspace(-1, 0.3, 20), -1]

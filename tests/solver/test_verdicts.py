@@ -379,3 +379,30 @@ def test_a_long_fall_down_an_exponential_tail_is_not_taken_for_zero(f, start, be
 def test_a_slow_method_far_from_a_minimiser_is_not_told_that_there_is_none():
     result = ug.minimize(lambda x: x**2 / 2 - 1e6 * x, 0.0, method=optax.adam(1e-3), max_passes=99)
     assert result.status == Status.BUDGET_SPENT
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["numpy", "jit"])
+def test_a_squared_error_that_skips_missing_targets_is_not_taken_for_a_plain_one(transform):
+    X, y = regression(400, 3, noise=1)
+    Y = np.c_[y, np.where(np.arange(400) < 20, -y, -999)]
+
+    def loss(z, y):
+        return jnp.sum(jnp.where(y == -999, 0, z - y) ** 2, axis=-1) / 2
+
+    problem, prox = ug.LinearModel(loss, X, Y), ug.prox.l1(1e-9)
+    result = transform(ug.minimize)(problem, np.zeros((3, 2), np.float32), prox=prox)
+    few = np.linalg.lstsq(X[:20], Y[:20, 1])[0]
+    excess = np.sum((X[:20] @ (result.params[:, 1] - few)) ** 2) / 400 / 2
+    assert result.converged and excess < 1e-6  # The dispersion is about 1.
+    assert transform is jax.jit or result.passes < 100
+
+
+@pytest.mark.parametrize("loss", [absolute, optax.l2_loss])
+def test_resuming_notices_another_kind_of_penalty_with_the_same_weight(loss):
+    X, y = regression(100, 3, noise=1)
+    problem, ridge = ug.LinearModel(loss, X, y), ug.prox.ridge(50.0)
+    at_zero = ug.minimize(problem, jnp.zeros(3), prox=ug.prox.l1(50.0))
+    assert not at_zero.params.any()
+    least = ug.minimize(problem, jnp.zeros(3), prox=ridge).value
+    resumed = ug.minimize(problem, jnp.zeros(3), prox=ridge, state=at_zero.state, max_passes=1)
+    assert resumed.passes <= 1 and resumed.gap >= resumed.value - least > 1e-4

@@ -22,7 +22,7 @@ from unigrad.solver.model.penalty import Penalty, packed_penalty
 from unigrad.solver.model.row_loss import NumpyRowLoss, XlaRowLoss
 from unigrad.solver.problem import Problem
 from unigrad.solver.result import History, Result, Status
-from unigrad.solver.state import HISTORY_LENGTH, SolverState, Work
+from unigrad.solver.state import HISTORY_LENGTH, SolverState, Work, kind_of
 from unigrad.solver.termination import diagnostics, unbounded
 from unigrad.solver.termination.monitor import SUM_ULPS, Monitor
 from unigrad.solver.termination.tolerance import (
@@ -175,7 +175,7 @@ class Algorithm(abc.ABC):
             key=key,
             prox=[xp.asarray(leaf) for leaf in jax.tree.leaves(self.problem.psi)],
             method=None,
-            work=Work(np.True_, zero, centring, found, monitor, strategy=None),
+            work=Work(np.True_, zero, kind_of(self.problem.psi), centring, found, monitor, None),
         )
         return self.begin(jax.tree.map(xp.asarray, state), moments)
 
@@ -223,16 +223,18 @@ class Algorithm(abc.ABC):
         return backend.when(~(is_same & work.is_kept), afresh, going)
 
     def _is_same_problem(self, state: SolverState) -> Array:
-        """Whether ψ's numbers, the centring of X, F and its gradient are all unchanged."""
+        """Whether ψ, the centring of X, F and its gradient are all unchanged."""
         backend, xp, work, eps = self.backend, self.backend.xp, state.work, self.backend.result_eps
-        best, centring, is_same = self.packing.pack(state.best), work.centring, np.True_
+        best, centring = self.packing.pack(state.best), work.centring
+        is_same = work.prox_kind == kind_of(self.problem.psi)
         if centring is not None and self.linear is not None:
             new = find_centring(self.linear, self.psi, best, self.linear.design.moments())
             allowed = SAME_WITHIN * SUM_ULPS * eps * abs(new.centre)
             is_close = abs(new.centre - centring.centre) <= allowed
-            is_same = xp.all((new.intercept == centring.intercept) & is_close) | ~work.is_kept
+            is_same = is_same & xp.all((new.intercept == centring.intercept) & is_close)
             centring = new._replace(offset=xp.where(work.is_kept, centring.offset, 0))
             best = centring.from_user(backend, best)
+        is_same = is_same | ~work.is_kept
 
         # The work has F and its noise exactly. Without it there is only the rounded best point.
         first = xp.nan_to_num(abs(state.history.value[0]))
@@ -240,7 +242,8 @@ class Algorithm(abc.ABC):
         exact = work.monitor.best, work.monitor.best_value, work.monitor.noise
         x, value, noise = backend.select(work.is_kept, exact, rounded)
         change = abs(self.objective(centring, state.key, x) - value)
-        # F alone would not show a change to a column whose coefficient is zero.
+        # F alone would not show a change to a column whose coefficient is zero. Both terms are in
+        # the units of F.
         change += backend.when(work.is_kept, lambda: self.gradient_change(state), 0 * change)
         is_same = is_same & (change <= SAME_WITHIN * (2 * SUM_ULPS * eps * abs(value) + noise))
         for old, new_leaf in zip(state.prox, jax.tree.leaves(self.problem.psi), strict=True):

@@ -34,7 +34,7 @@ from unigrad.solver.model.function import Function, has_kinks
 from unigrad.solver.model.linear import Linear
 from unigrad.solver.model.loss_kind import LossKind, kind_of, kind_of_traced
 from unigrad.solver.model.penalty import Separable
-from unigrad.solver.newton.augmented_lagrangian import AugmentedLagrangian, LagrangianState
+from unigrad.solver.newton.augmented_lagrangian import AugmentedLagrangian
 from unigrad.solver.newton.function import MAX_MATRIX
 from unigrad.solver.newton.prox_newton import NewtonState, ProxNewton
 from unigrad.solver.oracles import OwnOracle
@@ -53,7 +53,6 @@ MIN_ROWS_FOR_EPOCHS = 2048  # An epoch over fewer has too few batches to save an
 
 _OWNERS: dict[type, type[Algorithm]] = {
     NewtonState: ProxNewton,
-    LagrangianState: AugmentedLagrangian,
     SvrgState: RestartedSvrg,
 }
 

@@ -195,7 +195,9 @@ def _concrete(
     result = epochs.result(run(epochs, first), tol)
     if result.converged or result.value <= stalled.value:
         return result
-    return dataclasses.replace(result, params=stalled.params, value=stalled.value)
+    state = result.state._replace(best=stalled.params, best_value=stalled.value)
+    better = {"params": stalled.params, "value": stalled.value, "residual": stalled.residual}
+    return dataclasses.replace(result, state=state, **better)
 
 
 def _traced(

@@ -1,5 +1,6 @@
 """The state of a solve: what lasts from release to release, and apart from it what may change."""
 
+import zlib
 from typing import NamedTuple
 
 import jax
@@ -24,6 +25,7 @@ class Work(NamedTuple):
     Attributes:
         is_kept: Whether this work can be gone on from. It is False for such zeros, and in a state
             that NumPy made, whose own work is in `float64_words`.
+        prox_kind: The `kind_of` ψ. Two kinds of ψ can have the same numbers.
         centring: The coordinates of all the points here. None stands for the user's.
         strategy: The algorithm's own state. Its type tells which algorithm is to go on.
         float64_words: The NumPy backend's work with all its digits, which JAX could not hold.
@@ -31,6 +33,7 @@ class Work(NamedTuple):
 
     is_kept: Array
     iterations: Array
+    prox_kind: Array
     centring: Centring | None
     diagnostics: Diagnostics
     monitor: Monitor
@@ -92,6 +95,17 @@ class SolverState(NamedTuple):
         passes, values = self.history
         history = History(backend.put(passes, slot, self.passes), backend.put(values, slot, value))
         return self._replace(history=history, recorded=slot + 1)
+
+
+def kind_of(psi: Tree) -> np.int32:
+    """A checksum of the classes of ψ's parts and of their settings, the same in every process."""
+
+    def described(structure: Tree) -> object:
+        kind, settings = structure.node_data() or (object, ())
+        plain = [value for value in jax.tree.leaves(settings) if isinstance(value, int | str)]
+        return kind.__name__, plain, list(map(described, structure.children()))
+
+    return np.int32(zlib.crc32(repr(described(jax.tree.structure(psi))).encode()) // 2)
 
 
 def outline_of(tree: Tree) -> object:

@@ -1,8 +1,9 @@
 """What kind of function a linear model's loss is, to judge by a scan along the predictions.
 
 The scan is of one made-up row, since the real ones may be traced. It only chooses the algorithm.
-Every verdict is reached on the real rows, so a loss that differs there ends STALLED, and `minimize`
-then goes on with the epochs if it is not being traced.
+Every verdict is reached on the real rows. A loss that is not quadratic there takes more steps. One
+that has other kinks there ends STALLED, and `minimize` then goes on with the epochs if it is not
+being traced.
 """
 
 import enum
@@ -45,8 +46,19 @@ def kind_of(loss: RowLoss, outputs: tuple[int, ...]) -> LossKind:
         return loss.with_targets(targets).along(z, direction)
 
     if loss not in _KINDS:
-        _KINDS[loss] = _classified(scan, loss.targets, outputs, loss.backend.dtype)
+        kind = _classified(scan, loss.targets, outputs, loss.backend.dtype)
+        is_belied = kind is LossKind.QUADRATIC and not _has_quadratic_rows(loss, outputs)
+        _KINDS[loss] = LossKind.SMOOTH if is_belied else kind
     return _KINDS[loss]
+
+
+def _has_quadratic_rows(loss: RowLoss, outputs: tuple[int, ...]) -> bool:
+    """Whether the real rows are quadratic too. Those of a censored or a missing target are not."""
+    count = int(np.prod(outputs))
+    z = np.ones((len(jax.tree.leaves(loss.targets)[0]), count))
+    direction = z * np.arange(1, count + 1)
+    at_zero, at_one = (loss.along(place * z, direction)[2] / direction for place in (0, 1))
+    return np.allclose(at_zero, at_one[:, :1], NOISE, 0)
 
 
 def kind_of_traced(model: LinearRows, outputs: tuple[int, ...], dtype: np.dtype) -> LossKind:

@@ -1,5 +1,6 @@
 """The parameters as one matrix, which is how the algorithms see them."""
 
+import copy
 import itertools
 import math
 
@@ -28,6 +29,12 @@ class Packing:
         heights = (leaves[k].size // self.outputs for k in self._order)
         self._edges = [0, *itertools.accumulate(heights)]
         self.width = self._edges[-1]
+
+    def side_by_side(self, count: int) -> "Packing":
+        """For so many solutions with one output each, stacked along a new last axis."""
+        new = copy.copy(self)
+        vars(new).update(outputs=count, _shapes=[(*shape, count) for shape in self._shapes])
+        return new
 
     def pack(self, tree: Tree) -> Array:
         leaves = jax.tree.leaves(tree)

@@ -166,7 +166,7 @@ class Continuation:
         """
         backend, rows = self._backend, self._algorithm.problem.linear_rows
         like = jax.tree.map(lambda a: np.repeat(a[..., None], self.size, -1), self._like)
-        packing = Packing(backend, like, rows)
+        packing = self._algorithm.packing.side_by_side(self.size)
         try:
             stacked = jax.tree.map(
                 lambda *leaves: np.stack(leaves, -1).astype(backend.result_dtype),

@@ -299,10 +299,11 @@ class LinearExpansion:
     def curvatures_along(
         self, hessian: Hessian, local: Derivatives, step: Array, image: Array
     ) -> tuple[Array, Array]:
-        damped, real = (
-            self._design.mean(c[:, None] * image**2) for c in (self._damped, local.second)
-        )
-        return damped, real
+        product = local.second[:, None] * image
+        if image.shape[1] > 1 and not self.is_coupled:  # The real rows may belie the loss's kind.
+            product = cast(SmoothLoss, self._loss).hessian()(image)
+        mean = self._design.mean
+        return mean(self._damped[:, None] * image**2), mean(product * image)
 
     def staleness(self, local: Derivatives) -> Array:
         return curvature_change(self._design, self.local.second, local.second)

@@ -278,9 +278,8 @@ class ProxNewton(Algorithm):
         would_stop = found.is_small & is_trusted & ~found.is_certified & may_stop
 
         # The second: the Hessian has kept its curvature. Wearing it away counts as progress.
-        looks_for_loss = would_stop & (not self.is_quadratic)
         lost = backend.when(
-            looks_for_loss, lambda: f.lost_curvature(own.point, new, descent, seed), 0 * diagonal
+            would_stop, lambda: f.lost_curvature(own.point, new, descent, seed), 0 * diagonal
         )
         has_faded = xp.any(is_active & (lost > MAX_LOST_SHARE * diagonal))
         monitor = monitor._replace(
@@ -320,7 +319,7 @@ class ProxNewton(Algorithm):
             is_hopeless=is_trusted & ~tolerances.is_resolved,
             may_stop=may_stop,
         )
-        passes = f.check_passes[0] * looks_along + f.check_passes[1] * looks_for_loss
+        passes = f.check_passes[0] * looks_along + f.check_passes[1] * would_stop
         own = own._replace(
             relative_curvature=evidence.relative_curvature, dispersion=scale.dispersion
         )
