@@ -25,7 +25,9 @@ OF_EPOCHS = {
         (linear_hessian, "for_missed_rows", lambda X, _, squares: 0 * squares)
     ],
     "the curvature of kinks": [(linear_hessian, "with_kinks", lambda *arguments: arguments[4])],
-    "fading the caution on fitted rows": [(linear_hessian, "caution", jnp.ones_like)],
+    "fading the curvature floor of saturated rows": [
+        (linear_hessian, "floor_weight", jnp.ones_like)
+    ],
     "drawing rows by curvature": [(linear_hessian, "BY_CURVATURE", 0)],
     "drawing rows by leverage": [(linear_hessian, "BY_LEVERAGE", 0)],
     "drawing a row once a batch at most": [
@@ -46,7 +48,7 @@ OF_CURVES = {
 }
 OF_WIDE = {
     "damping a diagonal by the ridge": [(subproblem, "RIDGE_DAMPING", 1)],
-    "damping the rows that are fitted": [(linear_model, "of_fitted_rows", lambda *_: 0)],
+    "damping saturated rows": [(linear_model, "of_saturated_rows", lambda *_: 0)],
     "pivots for a small subproblem": [(subproblem, "MAX_PIVOTED", 0)],
 }
 OF_KINKS = {

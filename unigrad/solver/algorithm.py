@@ -2,7 +2,7 @@
 
 A runner (`immediate.py` or `programs.py`) calls `start` or `resume`, then `run` until the solve
 ends, and then `finish`. Whenever `run` says that one is due, it also calls `search`, which looks
-for proof that F has no minimiser.
+for a direction of recession, along which F falls for ever.
 """
 
 import abc
@@ -99,7 +99,7 @@ class Algorithm(abc.ABC):
         self.size = size_of(self.problem.oracle) or 1
 
     @abc.abstractmethod
-    def smooth_value(self, centring: Centring | None, key: Array, x: Array) -> Array:
+    def value_of_f(self, centring: Centring | None, key: Array, x: Array) -> Array:
         """f(x)."""
 
     @abc.abstractmethod
@@ -146,7 +146,7 @@ class Algorithm(abc.ABC):
 
     def objective(self, centring: Centring | None, key: Array, x: Array) -> Array:
         """F(x)."""
-        return self.smooth_value(centring, key, x) + self.psi.value(x)
+        return self.value_of_f(centring, key, x) + self.psi.value(x)
 
     def start(self, params: Tree, key: Array, budget: Array) -> SolverState:
         backend, xp, oracle = self.backend, self.backend.xp, self.problem.oracle
@@ -220,7 +220,7 @@ class Algorithm(abc.ABC):
             carried = going._replace(passes=state.passes + fresh.passes, work=fresh.work)
             return backend.select(is_same, carried, fresh)
 
-        return backend.when(~(is_same & work.is_kept), afresh, going)
+        return backend.when(~(is_same & work.arrays_are_exact), afresh, going)
 
     def _is_same_problem(self, state: SolverState) -> Array:
         """Whether ψ, the centring of X, F and its gradient are all unchanged."""
@@ -232,19 +232,21 @@ class Algorithm(abc.ABC):
             allowed = SAME_WITHIN * SUM_ULPS * eps * abs(new.centre)
             is_close = abs(new.centre - centring.centre) <= allowed
             is_same = is_same & xp.all((new.intercept == centring.intercept) & is_close)
-            centring = new._replace(offset=xp.where(work.is_kept, centring.offset, 0))
+            centring = new._replace(offset=xp.where(work.arrays_are_exact, centring.offset, 0))
             best = centring.from_user(backend, best)
-        is_same = is_same | ~work.is_kept
+        is_same = is_same | ~work.arrays_are_exact
 
         # The work has F and its noise exactly. Without it there is only the rounded best point.
         first = xp.nan_to_num(abs(state.history.value[0]))
         rounded = best, state.best_value, eps**0.5 * abs(state.best_value) + eps * first
         exact = work.monitor.best, work.monitor.best_value, work.monitor.noise
-        x, value, noise = backend.select(work.is_kept, exact, rounded)
+        x, value, noise = backend.select(work.arrays_are_exact, exact, rounded)
         change = abs(self.objective(centring, state.key, x) - value)
         # F alone would not show a change to a column whose coefficient is zero. Both terms are in
         # the units of F.
-        change += backend.when(work.is_kept, lambda: self.gradient_change(state), 0 * change)
+        change += backend.when(
+            work.arrays_are_exact, lambda: self.gradient_change(state), 0 * change
+        )
         is_same = is_same & (change <= SAME_WITHIN * (2 * SUM_ULPS * eps * abs(value) + noise))
         for old, new_leaf in zip(state.prox, jax.tree.leaves(self.problem.psi), strict=True):
             is_same = is_same & xp.all(old == xp.asarray(new_leaf))

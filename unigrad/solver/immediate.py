@@ -28,9 +28,9 @@ class NumpyRunner:
         assert isinstance(algorithm.backend, NumpyBackend)
         self._algorithm, self._backend = algorithm, algorithm.backend
         self._passes_dtype = jnp.result_type(float)
-        # Words that begin otherwise are of another problem or algorithm.
-        name = sum(type(algorithm).__name__.encode())
-        self._header = [name, algorithm.size, algorithm.linear is None]
+        # The words begin with a header. If it differs, they are of another problem or algorithm.
+        algorithm_tag = sum(type(algorithm).__name__.encode())
+        self._header = [algorithm_tag, algorithm.size, algorithm.linear is None]
 
     def start(self, x: Tree, key: Array, budget: Array) -> SolverState:
         with self._backend.in_use():
@@ -38,8 +38,10 @@ class NumpyRunner:
 
     def resume(self, state: SolverState, budget: Array) -> SolverState:
         check_lasting(state, method=None)
-        words, is_of_xla = state.work.float64_words, bool(state.work.is_kept)
-        state = jax.tree.map(widened, state.with_work(is_kept=np.False_, float64_words=None))
+        words, is_of_xla = state.work.float64_words, bool(state.work.arrays_are_exact)
+        state = jax.tree.map(
+            widened, state.with_work(arrays_are_exact=np.False_, float64_words=None)
+        )
         if words is not None and not is_of_xla:
             state = self._from_words(state, np.ascontiguousarray(words))
         with self._backend.in_use():
@@ -66,7 +68,7 @@ class NumpyRunner:
                 state = state._replace(best=result.params, best_value=result.value)
                 words = self._words(state)
                 state = rounded(state, self._backend.result_dtype, self._passes_dtype)
-                state = state.with_work(is_kept=np.False_, float64_words=words)
+                state = state.with_work(arrays_are_exact=np.False_, float64_words=words)
             result = rounded(result, self._backend.result_dtype, self._passes_dtype)
         result = dataclasses.replace(result, state=state if keeps_state else None)
         return jax.device_put(result) if keeps_state else result

@@ -23,15 +23,15 @@ class Work(NamedTuple):
     written, `restore_state` fills them with zeros.
 
     Attributes:
-        is_kept: Whether this work can be gone on from. It is False for such zeros, and in a state
-            that NumPy made, whose own work is in `float64_words`.
+        arrays_are_exact: Whether the other fields hold the work as it was. They do not if they are
+            such zeros, or if NumPy made the state: its exact work is in `float64_words`.
         prox_kind: The `kind_of` ψ. Two kinds of ψ can have the same numbers.
         centring: The coordinates of all the points here. None stands for the user's.
         strategy: The algorithm's own state. Its type tells which algorithm is to go on.
         float64_words: The NumPy backend's work with all its digits, which JAX could not hold.
     """
 
-    is_kept: Array
+    arrays_are_exact: Array
     iterations: Array
     prox_kind: Array
     centring: Centring | None

@@ -29,7 +29,7 @@ from unigrad.solver.linear_algebra import conjugate_gradients
 from unigrad.solver.model.linear import Linear
 from unigrad.solver.model.loss_kind import LossKind, kind_of_traced
 from unigrad.solver.model.row_loss import Derivatives
-from unigrad.solver.newton.linear_model import dispersion
+from unigrad.solver.newton.objective import dispersion_of_rows
 from unigrad.solver.newton.prox_newton import NewtonState
 from unigrad.solver.problem import Problem
 from unigrad.solver.result import Status
@@ -207,7 +207,7 @@ def _has_a_kink(condition: Condition, x: jax.Array, B: Preconditioner) -> jax.Ar
 def _has_a_row_at_a_kink(f: Linear, z: jax.Array, local: Derivatives) -> jax.Array:
     """Likewise for each real row of a linear model, whose loss the scan may have misjudged."""
     eps, signs = f.design.backend.eps, (-1) ** jnp.arange(z.shape[1])
-    nearby = NEARBY**2 * jnp.sqrt(dispersion(f.design, local))
+    nearby = NEARBY**2 * jnp.sqrt(dispersion_of_rows(f.design, local))
     v = signs * jnp.fmax(nearby, NEARBY_ULPS * eps * abs(z))
 
     def along(side: jax.Array) -> Carry:

@@ -37,10 +37,12 @@ MAX_TRIALS = 64  # Each trial doubles or halves the step length.
 class Centring(NamedTuple):
     """The user's coefficients are x + intercept·(offset − centreᵀ·x).
 
+    The centred X is the user's X − centre. It is computed as the stored features + shift.
+
     Attributes:
         intercept: The coefficients that predict 1 in every row. They are zero if there are none.
         centre: What is taken off each column.
-        offset: The null model's prediction for each output.
+        offset: The null model's prediction for each output. It is not the user's `offset`.
         shift: The design's shift once it is centred. It has digits that `centre` has lost.
     """
 
@@ -103,20 +105,24 @@ def find_centring(f: Linear, psi: Penalty, x: Array, moments: tuple[Array, Array
         return xp.concatenate([values, xp.full(len(x) - count, of_bias, backend.dtype)])
 
     constants = with_bias(xp.where(squares == 0, shift, 0), 1)
-    can_be = xp.all(xp.logical_and(*psi.open_directions(x)), axis=1) & (constants != 0)
-    is_intercept = can_be & (xp.arange(len(x)) == len(x) - 1 - xp.argmax(can_be[::-1]))
+    can_be_intercept = xp.all(xp.logical_and(*psi.open_directions(x)), axis=1) & (constants != 0)
+    is_intercept = can_be_intercept & (
+        xp.arange(len(x)) == len(x) - 1 - xp.argmax(can_be_intercept[::-1])
+    )
 
     # A mean that is small beside the spread does no harm, and may be that of one outlier. A spread
     # that is lost in rounding belongs to a column that is constant where the weights are not zero.
     centre, variances = shift + means, squares - means**2
-    is_worth = min(len(x), design.size / OUTLIER_ROWS) * centre**2 > variances
-    is_known = variances >= VARIANCE_ULPS * backend.eps * squares
-    moves = xp.any(can_be) & ~is_intercept[:count] & is_worth & is_known
+    is_worth_centring = min(len(x), design.size / OUTLIER_ROWS) * centre**2 > variances
+    is_variance_reliable = variances >= VARIANCE_ULPS * backend.eps * squares
+    is_centred = (
+        xp.any(can_be_intercept) & ~is_intercept[:count] & is_worth_centring & is_variance_reliable
+    )
     return Centring(
         intercept=is_intercept / or_one(constants),
-        centre=with_bias(xp.where(moves, centre, 0), 0),
+        centre=with_bias(xp.where(is_centred, centre, 0), 0),
         offset=zeros[0],
-        shift=xp.where(moves, -means, shift),
+        shift=xp.where(is_centred, -means, shift),
     )
 
 
@@ -153,7 +159,7 @@ def fit_null_model(f: Linear, origin: Array, max_passes: Array) -> tuple[Array, 
             return first, second, first**2
 
         first, second, squares = mean(derivatives)
-        of_a_quadratic = squares / or_one(2 * abs(last.value))
+        of_a_quadratic = squares / or_one(2 * abs(last.value))  # It has this ℓ′² and loss.
         is_curved = second > MIN_CURVATURE * of_a_quadratic
         step = -first / xp.where(is_curved, second, xp.sum(of_a_quadratic))
 

@@ -44,7 +44,7 @@ from unigrad.solver.result import Result
 from unigrad.solver.state import SolverState
 from unigrad.solver.termination import unbounded
 from unigrad.solver.termination.monitor import SUM_ULPS, Evidence, conclude, estimate
-from unigrad.solver.termination.tolerance import Scale
+from unigrad.solver.termination.tolerance import Scale, Tolerances
 
 FIRST_DAMPING, DAMPING_FACTOR = 1, 4
 FIRST_PASSES = kinks.PASSES + 1  # The first iteration finds the kinks, and takes a gradient.
@@ -96,7 +96,7 @@ class AugmentedLagrangian(Algorithm):
     def sharding(cls, by_row: Tree, same: Tree) -> Tree:
         return LagrangianState(same, by_row, same, same, same, same, Statistics(same, by_row))
 
-    def smooth_value(self, centring: Centring | None, key: Array, x: Array) -> Array:
+    def value_of_f(self, centring: Centring | None, key: Array, x: Array) -> Array:
         return self.centred(centring).value(x)
 
     def begin(self, state: SolverState, moments: tuple[Array, Array] | None) -> SolverState:
@@ -143,7 +143,10 @@ class AugmentedLagrangian(Algorithm):
         blank = Descent.none(expansion, own.x, controls, own.statistics.squares)
         descent = backend.when(has_started, take_steps, blank)
         steps = descent.steps
-        multipliers, after = envelope.multipliers(steps.offset), envelope.derivatives(steps.offset)
+        multipliers, after = (
+            envelope.multipliers(steps.delta_z),
+            envelope.derivatives(steps.delta_z),
+        )
         x = self._thresholded(design, steps.x, after, own.statistics, work.monitor.target)
         own = own._replace(x=x, rows=old._replace(predictions=f.predictions(x)))
 
@@ -166,7 +169,7 @@ class AugmentedLagrangian(Algorithm):
 
         # 3. The update of the multipliers.
         dual_gain = own.smoothing * design.mean((multipliers - old.multipliers) ** 2) / 2
-        is_settled = (steps.decrement <= SETTLED * dual_gain) | (steps.length == 0)
+        is_settled = (steps.decrease <= SETTLED * dual_gain) | (steps.length == 0)
         own = backend.select(
             descent.is_complete & is_settled, _updated(design, own, multipliers, after), own
         )
@@ -198,35 +201,13 @@ class AugmentedLagrangian(Algorithm):
         monitor = work.monitor.observe(backend, value, xp.isfinite(value), backend.scalar(np.inf))
         # The gap lags far behind F, and closes only if the steps go on while F falls at all.
         has_fallen = value < work.monitor.lowest - SUM_ULPS * backend.eps * abs(value)
-        progress_check = xp.where(has_fallen, monitor.checks, monitor.progress_check)
-        monitor = monitor._replace(progress_check=progress_check)
+        monitor = monitor.with_progress(backend, has_fallen)
         scale, may_stop = self._scale(design, own, penalty), tol > 0
         tol, tolerances = self.tolerances(work._replace(monitor=monitor), x, penalty, scale, tol)
 
-        # `gap` takes only the intercept's entry of Xᵀθ for zero if it is within rounding, and is
-        # always true. `relaxed` does that for every column, so it only says when to look closer.
-        dual = _dual_point(design, own.rows, losses[:, None], centring.has_intercept)
-        gaps = duality.Gap(design, psi, x, dual)
-        sizes = gaps.typical_terms(own.statistics.squares)
-        gap = gaps.within(backend.eps * sizes * (centring.intercept[:, None] != 0))
-        relaxed, is_hidden = gaps.within(backend.result_eps * sizes), np.False_
-        if isinstance(psi, Separable):
-            looks_closer = (relaxed <= tolerances.acceptable) & (gap > tolerances.target)
-
-            def along_flattest() -> Array:
-                local = Derivatives(losses, dual.slopes, 0 * losses)
-                squares = backend.sum(own.statistics.squares[:, None] * descent.flattest**2)
-                dispersion = design.mean(dual.slopes**2) * squares
-                line = line_of_rows(design, local, descent.flattest, dispersion)
-                return hidden_decrease(psi, x, descent.flattest, line) > tolerances.target
-
-            def closer_gap() -> Array:
-                eps = xp.where(psi.is_active(x, 0 * x), backend.result_eps, backend.eps)
-                return xp.fmin(gap, gaps.within(eps.astype(backend.dtype) * gaps.exact_terms()))
-
-            is_hidden = backend.when(descent.is_singular, along_flattest, is_hidden)
-            gap = backend.when(looks_closer & ~is_hidden, closer_gap, gap)
-        gap, relaxed = (xp.where(work.iterations > 0, bound, np.inf) for bound in (gap, relaxed))
+        gap, g, is_hidden = self._gap(design, centring, own, losses, descent, tolerances)
+        gap = xp.where(work.iterations > 0, gap, np.inf)  # The kinks are not yet known.
+        # An earlier check's lower bound on F* may be the better one.
         gap = xp.fmin(gap, value - monitor.lower_bound + SUM_ULPS * backend.eps * abs(value))
         monitor = monitor._replace(lower_bound=xp.fmax(monitor.lower_bound, value - gap))
 
@@ -237,9 +218,7 @@ class AugmentedLagrangian(Algorithm):
         residual = xp.where(gap <= SUM_ULPS * backend.eps * terms, 0, xp.sqrt(2 * gap))
         gap = xp.maximum(gap, np.finfo(backend.dtype).tiny * (value != 0))
         zero = backend.scalar(0)
-        evidence = Evidence(
-            x, value, gaps.gradient, xp.isfinite(value), gap, residual, zero, np.True_
-        )
+        evidence = Evidence(x, value, g, xp.isfinite(value), gap, residual, zero, np.True_)
         found = estimate(backend, monitor, evidence, tolerances, work.diagnostics, tol, zero)
         monitor, status = conclude(
             backend,
@@ -252,6 +231,47 @@ class AugmentedLagrangian(Algorithm):
             may_stop=may_stop,
         )
         return state._replace(status=status).with_work(monitor=monitor), is_hidden
+
+    def _gap(
+        self,
+        design: Design,
+        centring: Centring,
+        own: LagrangianState,
+        losses: Array,
+        descent: Descent,
+        tolerances: Tolerances,
+    ) -> tuple[Array, Array, Array]:
+        """The duality gap at `own.x`, Xᵀθ, and whether the jitter hides a direction.
+
+        The strict gap allows rounding only in the intercept's entry of Xᵀθ. If that is too large,
+        the other entries get a feasibility tolerance too. The gap is then that of an X within
+        rounding of the user's. It holds for the user's X unless F falls along a nearly flat
+        direction, so the flattest one is checked first.
+        """
+        backend, xp, psi, x = self.backend, self.backend.xp, self.psi, own.x
+        dual = _dual_point(design, own.rows, losses[:, None], centring.has_intercept)
+        gap = duality.Gap(design, psi, x, dual)
+        terms = gap.typical_terms(own.statistics.squares)
+        strict = gap.evaluate(backend.eps * terms * (centring.intercept[:, None] != 0))
+        if not isinstance(psi, Separable):
+            return strict, gap.gradient, np.False_
+
+        def falls_along_flattest() -> Array:
+            local = Derivatives(losses, dual.slopes, 0 * losses)
+            squares = backend.sum(own.statistics.squares[:, None] * descent.flattest**2)
+            dispersion = design.mean(dual.slopes**2) * squares
+            line = line_of_rows(design, local, descent.flattest, dispersion)
+            return hidden_decrease(psi, x, descent.flattest, line) > tolerances.target
+
+        def with_tolerance() -> Array:
+            eps = xp.where(psi.is_active(x, 0 * x), backend.result_eps, backend.eps)
+            return xp.fmin(strict, gap.evaluate(eps.astype(backend.dtype) * gap.exact_terms()))
+
+        is_hidden = backend.when(descent.is_singular, falls_along_flattest, np.False_)
+        # The exact terms take a pass, so a gap with the typical ones says whether that can help.
+        may_help = gap.evaluate(backend.result_eps * terms) <= tolerances.acceptable
+        is_due = may_help & (strict > tolerances.target) & ~is_hidden
+        return backend.when(is_due, with_tolerance, strict), gap.gradient, is_hidden
 
     def _scale(self, design: Design, own: LagrangianState, penalty: Array) -> Scale:
         """The scale of a quadratic with the rows' slopes and losses.
@@ -309,7 +329,7 @@ def _with_kinks(f: Linear, own: LagrangianState) -> LagrangianState:
     z = own.rows.predictions
     found = kinks.find_kinks(f, z)
     own = own._replace(
-        rows=RowState(z, found, found.level_multipliers()),
+        rows=RowState(z, found, found.multipliers_of_zero_slope()),
         outlier_threshold=kinks.outlier_threshold(f.design, found.excess(z)),
         first_gradient=f.design.gradient(f.loss.first_derivatives(z)),
     )
@@ -351,22 +371,24 @@ def _dual_point(
     """
     xp, (z, found, multipliers) = design.backend.xp, rows
     rounding = duality.FEASIBILITY_ULPS * design.backend.eps
-    room = multipliers * (found.jumps - multipliers)
-    tilt = design.mean(found.slopes(multipliers)) / or_one(design.mean(room))
-    multipliers = xp.clip(multipliers - has_intercept * tilt * room, 0, found.jumps)
+    shares = multipliers * (found.jumps - multipliers)
+    tilt = design.mean(found.slopes(multipliers)) / or_one(design.mean(shares))
+    multipliers = xp.clip(multipliers - has_intercept * tilt * shares, 0, found.jumps)
 
     # The kinks were found from the loss's values. Whatever they fail to explain counts too.
     miss = _unexplained(design, rows, losses)
-    is_unbounded = abs(found.slopes(found.level_multipliers())) > rounding * abs(found.slope)
+    is_unbounded = abs(found.slopes(found.multipliers_of_zero_slope())) > rounding * abs(
+        found.slope
+    )
     slack = design.mean(found.slack(z, multipliers) + miss)
-    depth = design.mean(xp.where(is_unbounded, np.inf, found.excess(z) + miss))
+    slack_at_zero = design.mean(xp.where(is_unbounded, np.inf, found.excess(z) + miss))
     slopes = found.slopes(multipliers)
     # The slope of a row at a kink is a sum that may cancel. The row can absorb that sum's rounding,
     # as far as its multiplier has room.
     backend, room = design.backend, xp.minimum(multipliers, found.jumps - multipliers)
     absorbed = xp.minimum(backend.eps * found.jumps, room / duality.FEASIBILITY_ULPS)
     terms = abs(slopes) + absorbed.sum(axis=1, keepdims=True) / backend.result_eps
-    return duality.DualPoint(slopes, slack, lambda: depth, terms)
+    return duality.DualPoint(slopes, slack, lambda: slack_at_zero, terms)
 
 
 def _unexplained(design: Design, rows: RowState, losses: Array) -> Array:

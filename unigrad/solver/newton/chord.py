@@ -17,10 +17,12 @@ from unigrad.solver.newton.active_set import ActiveInverse
 
 MAX_STEPS = 10
 FRESH_STEPS = 2  # A weight takes so many steps even with a new Hessian.
-CONTRACTION = 1 / 16  # H is formed again at once if a step gains over this share of the one before.
+MAX_GAIN_RATIO = (
+    1 / 16
+)  # H is formed again at once if a step gains over this share of the one before.
 
 
-class Solution(NamedTuple):
+class ChordSolution(NamedTuple):
     """x minimises ψ plus a quadratic model of f, which was made at x − `step`.
 
     Attributes:
@@ -74,17 +76,20 @@ class Chord:
         self._g = g - ridge * self._x
         return decrease
 
-    def solve(self, terms: Terms, enough: float, *, is_quadratic: bool) -> Solution:
+    def solve(self, terms: Terms, enough: float, *, is_quadratic: bool) -> ChordSolution:
         """Steps until one gains no more than `enough`. It raises `LinAlgError` if none does."""
         last_gain, passes = np.inf, 0
         for _ in range(MAX_STEPS):
             if (gain := self._step(terms)) <= enough:
                 assert self._inverse is not None
                 step, inflation = self._x - self._centre, self._inverse.inflation().max()
-                return Solution(self._x, step, self._first, self._second, passes, inflation)
+                return ChordSolution(self._x, step, self._first, self._second, passes, inflation)
             if is_quadratic:  # The next step only makes up for the errors of the inverse.
                 continue
-            z, is_slow = self._f.predictions(self._x[:, None]), not gain <= CONTRACTION * last_gain
+            z, is_slow = (
+                self._f.predictions(self._x[:, None]),
+                not gain <= MAX_GAIN_RATIO * last_gain,
+            )
             # A new Hessian is formed once the steps that it would have saved have cost as much.
             self._extra_steps += passes >= FRESH_STEPS
             if is_slow or (passes == 0 and self._extra_steps >= self._hessian_steps):

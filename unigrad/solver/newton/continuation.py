@@ -34,21 +34,21 @@ from unigrad.solver.model.packing import Packing
 from unigrad.solver.model.penalty import Separable, packed_penalty
 from unigrad.solver.model.row_loss import Derivatives, NumpyRowLoss
 from unigrad.solver.newton import chord, duality, linear_model
-from unigrad.solver.newton.chord import Chord, Solution
+from unigrad.solver.newton.chord import Chord, ChordSolution
 from unigrad.solver.newton.linear_model import LinearExpansion
 from unigrad.solver.newton.prox_newton import TARGET_MARGIN, ProxNewton
 from unigrad.solver.newton.working_set import MAX_MATRIX_PASSES, NEARLY_ALL
 from unigrad.solver.result import History, Result, Status
 from unigrad.solver.state import HISTORY_LENGTH, SolverState
 from unigrad.solver.termination.monitor import SUM_ULPS
-from unigrad.solver.termination.tolerance import Scale, Tolerances, tolerances_at
+from unigrad.solver.termination.tolerance import Scale, Tolerances, dispersion_of, tolerances_at
 
 T = TypeVar("T")
 
 BLOCK, MAX_BLOCK_ENTRIES = 16, 2**20  # A block has so many weights, if its arrays are this small.
 MAX_ATTEMPTS = 3  # A weight that takes more blocks is left to `ProxNewton`.
 CHECK_PASSES = 2
-MAX_PASSES = (MAX_ATTEMPTS + 1) * (chord.MAX_STEPS + CHECK_PASSES)
+MAX_PASSES_PER_WEIGHT = (MAX_ATTEMPTS + 1) * (chord.MAX_STEPS + CHECK_PASSES)
 SPARE_SHARE, SPARE_COLUMNS = 1 / 2, 64  # The working set has so much room for the later weights.
 OVERSHOOT = 2  # The t above is so many times the row's Newton step towards θ.
 TIGHTENING = 1e-3  # After a gap that was too large, the steps go on until they gain so much less.
@@ -56,8 +56,12 @@ TIGHTENING = 1e-3  # After a gap that was too large, the steps go on until they 
 MAX_INFLATION = 1e8
 
 
-class _EachWeight(NumpyBackend):
-    """With a column for each weight, ψ, the gap and the tolerances are wanted for each column."""
+class _ColumnwiseBackend(NumpyBackend):
+    """NumPy, with each reduction taken over a column and not over the whole matrix.
+
+    A block has a column for each weight. With this backend, the code that gives ψ, the gap and the
+    tolerances of one solution gives those of all the block's solutions.
+    """
 
     def sum(self, terms: Array) -> Array:
         return terms.sum(axis=0)
@@ -81,7 +85,7 @@ class _Block(NamedTuple):
     columns: Array
     f: Linear
     psi: Separable
-    found: Solution
+    found: ChordSolution
     length: int
     root_diagonal: Array
 
@@ -118,7 +122,7 @@ class Continuation:
         work, point, psi = state.work, state.work.strategy.point, algorithm.psi
         assert work.centring is not None and isinstance(psi, Separable)
         self._algorithm, self._work, self._tol, self._like = algorithm, work, tol, state.best
-        self._backend = _EachWeight(algorithm.backend.result_dtype)
+        self._backend = _ColumnwiseBackend(algorithm.backend.result_dtype)
         self._f, self._centring = algorithm.centred(work.centring), work.centring
         self._open_directions = psi.open_directions(point.x)
         self._scales = or_one(work.strategy.statistics.squares) ** 0.5
@@ -127,7 +131,7 @@ class Continuation:
         assert isinstance(self._f.loss, NumpyRowLoss)
         self._block_loss = self._f.loss.repeated(self.size)
         # How low the rows' losses can go does not depend on the weight.
-        self._least_loss = point.value - duality.depth_of(self._f, *point.rows)
+        self._least_loss = point.value - duality.max_loss_decrease(self._f, *point.rows)
 
         local, self._x, self._g = point.rows.local, point.x, point.gradient
         self._first, self._second = local.first[:, 0], local.second
@@ -141,9 +145,13 @@ class Continuation:
         if not isinstance(algorithm, ProxNewton) or algorithm.linear is None:
             return None
         is_simple = isinstance(algorithm.psi, Separable) and algorithm.packing.outputs == 1
-        if not (is_simple and state.status == Status.CONVERGED and state.budget >= 2 * MAX_PASSES):
+        if not (
+            is_simple
+            and state.status == Status.CONVERGED
+            and state.budget >= 2 * MAX_PASSES_PER_WEIGHT
+        ):
             return None
-        with _EachWeight(float).in_use():
+        with _ColumnwiseBackend(float).in_use():
             return cls(algorithm, state, tol)
 
     def solve(self, proxes: Sequence[Psi]) -> Result | None:
@@ -233,15 +241,17 @@ class Continuation:
         g = self._f.design.gradient(dual.slopes)
         is_violated = psi.prox_step(0, 0, g, 1) != 0
         is_violated[block.columns] = False
-        gap = duality.Gap(design, block.psi, x, dual).within(self._forgiven(block, dual))
+        gap = duality.Gap(design, block.psi, x, dual).evaluate(
+            self._feasibility_tolerance(block, dual)
+        )
 
         penalty = block.psi.value(x)
-        value, squares = mean(rows.losses) + penalty, mean(rows.first**2)
-        curvature = np.maximum(mean(rows.second), squares / or_one(2 * mean(abs(rows.losses))))
+        value = mean(rows.losses) + penalty
+        phi = dispersion_of(backend, *map(mean, (rows.first**2, rows.second, abs(rows.losses))))
         tolerances = tolerances_at(
             backend,
             x,
-            Scale(block.root_diagonal, squares / or_one(curvature)),
+            Scale(block.root_diagonal, phi),
             tol=self._tol,
             decrease=self._work.monitor._replace(lowest=value).decrease(backend),
             penalty=penalty,
@@ -269,15 +279,15 @@ class Continuation:
         rounding, change = duality.FEASIBILITY_ULPS * self._backend.eps * terms, slopes - rows.first
         t = OVERSHOOT * change / or_one(rows.second)
         beyond = self._by_weight(self._block_loss.first_derivatives(_one_column(z + t)))
-        passes_it = (np.sign(change) * (slopes - beyond) <= rounding).all(axis=0)
-        slack = np.where(passes_it, mean(change * t), np.inf)
-        depth = np.maximum(mean(rows.losses) - self._least_loss, 0)
-        return duality.DualPoint(slopes, slack, lambda: depth, terms)
+        brackets_theta = (np.sign(change) * (slopes - beyond) <= rounding).all(axis=0)
+        slack = np.where(brackets_theta, mean(change * t), np.inf)
+        slack_at_zero = np.maximum(mean(rows.losses) - self._least_loss, 0)
+        return duality.DualPoint(slopes, slack, lambda: slack_at_zero, terms)
 
-    def _forgiven(self, block: _Block, dual: duality.DualPoint) -> Array:
+    def _feasibility_tolerance(self, block: _Block, dual: duality.DualPoint) -> Array:
         """The rounding within which each entry of Xᵀθ counts as zero.
 
-        A free column's entry has to be zero, which no computed sum is. Others are not forgiven.
+        A free column's entry has to be zero, which no computed sum is. Others get no tolerance.
         """
         design, intercept = block.f.design, self._centring.intercept[block.columns, None]
         sizes = (

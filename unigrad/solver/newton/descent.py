@@ -26,7 +26,7 @@ from unigrad.solver.newton.working_set import Sizes, scores_of
 MIN_FORCING, MAX_FORCING = 0.01, 0.3
 EXACT_FROM = 0.05  # Once the Hessian changes by less than this, subproblems are solved exactly.
 STALE_FROM = 0.2  # Once it has changed by more than this, a matrix is not used again.
-CONTRACTION = 1 / 4  # Nor is it once a step's decrement is over this share of the one before.
+CONTRACTION = 1 / 4  # Nor is it once a step's decrease is over this share of the one before.
 # A subproblem with a matrix may take so many products, and so many more for each column.
 MAX_PRODUCTS, PRODUCTS_PER_COLUMN = 2000, 5
 # An iteration may take this share of the passes so far, so that a small budget is not left unspent.
@@ -44,13 +44,13 @@ class Request(NamedTuple):
     """What is asked of the steps.
 
     Attributes:
-        decrement: They may stop once their predicted decrease is below this.
+        decrease: They may stop once their predicted decrease is below this.
         residual: No subproblem without a matrix need bring its squared residual below this.
         passes: The most that they may spend.
         seed: A PRNG key, and a stream of it.
     """
 
-    decrement: Array
+    decrease: Array
     residual: Array
     passes: Array
     seed: tuple[Array, Array]
@@ -60,26 +60,26 @@ class Steps(NamedTuple):
     """The outcome of the steps so far.
 
     Attributes:
-        offset: The image of their sum, as in `Expansion`.
+        delta_z: The image of their sum, as in `Expansion`.
         length: The share of the last step that was taken.
-        decrement: The decrease λ²/2 that it predicted, had the Hessian not been damped or stale.
+        decrease: The λ²/2 that it predicted, had the Hessian not been damped or stale.
         is_solved: Whether its subproblem was solved exactly.
         misfit: The real curvature along it, over that of the matrix.
     """
 
     x: Array
-    offset: Array
+    delta_z: Array
     passes: Array
     lipschitz: Array
     length: Array
-    decrement: Array
+    decrease: Array
     is_solved: Array
     misfit: Array
 
     @classmethod
     def none(cls, f: Expansion, x: Array, lipschitz: Array) -> "Steps":
         zero, inf = f.backend.scalar(0), f.backend.scalar(np.inf)
-        return cls(x, f.no_offset(), zero, lipschitz, zero, inf, np.False_, zero)
+        return cls(x, f.zero_image(), zero, lipschitz, zero, inf, np.False_, zero)
 
 
 class Descent(NamedTuple):
@@ -143,7 +143,7 @@ def descend(
             assert isinstance(psi, Separable)
             own_psi = psi.restricted(columns)
         # An incomplete working set will change, so one step on it is enough.
-        wanted = request._replace(decrement=xp.where(is_complete, request.decrement, np.inf))
+        wanted = request._replace(decrease=xp.where(is_complete, request.decrease, np.inf))
         exactly = is_complete & (controls.curvature_change <= EXACT_FROM) & has_matrix
         steps, solution = _take_steps(
             block, own_psi, hessian, own(x), own(g), controls, wanted, exactly
@@ -207,33 +207,35 @@ def _take_steps(
         accuracy = xp.where(last.exactly, MIN_FORCING, forcing)
         solution = subproblem.solve(last.solution, accuracy, tolerance, last.exactly, limit)
         step, image = solution.step, f.image(solution.step)
-        assumed = backend.sum(step * solution.product)
+        # There are three values of sᵀ·H·s. The subproblem's H is `sampled` from the rows, and has
+        # jitter. That of all the rows is `damped`, and `real` is that of f at the last step's end.
+        sampled = backend.sum(step * solution.product)
         # The second bound holds at the subproblem's minimum, and has no cancellation.
-        predicted = xp.maximum(-subproblem.value(step, solution.product), assumed / 2)
+        predicted = xp.maximum(-subproblem.value(step, solution.product), sampled / 2)
 
         length = _step_length(f, psi, before, local, step, image, xp.maximum(predicted, 0))
         damped, real = f.curvatures_along(hessian, local, step, image)
-        is_known = (assumed != 0) & (damped != 0) & (not f.is_coupled)
+        is_known = (sampled != 0) & (damped != 0) & (not f.is_coupled)
         steps = Steps(
             x=xp.where(length > 0, psi.add_step(before.x, length * step), before.x),
-            offset=before.offset + xp.where(length > 0, length * image, 0),
+            delta_z=before.delta_z + xp.where(length > 0, length * image, 0),
             passes=before.passes + products_take_passes * f.product_passes * solution.products,
             lipschitz=solution.lipschitz,
             length=length,
-            decrement=xp.maximum(predicted, 0)
+            decrease=xp.maximum(predicted, 0)
             * xp.where(is_known & (damped > real), damped / real, 1),
             is_solved=solution.is_solved & (last.exactly | (matrix is None)),
-            misfit=xp.where(is_known, real / assumed, 1),
+            misfit=xp.where(is_known, real / sampled, 1),
         )
         return last._replace(steps=steps, solution=solution)
 
     def step_and_prepare(last: _Chord) -> _Chord:
         steps, solution = take_step(last)[:2]
-        is_done = (steps.decrement <= request.decrement) & steps.is_solved
-        goes_on = (steps.decrement < CONTRACTION * last.steps.decrement) & (steps.length == 1)
-        goes_on = goes_on & ~is_done & (request.decrement < np.inf)
+        is_done = (steps.decrease <= request.decrease) & steps.is_solved
+        goes_on = (steps.decrease < CONTRACTION * last.steps.decrease) & (steps.length == 1)
+        goes_on = goes_on & ~is_done & (request.decrease < np.inf)
         goes_on = goes_on & (steps.passes + 1 <= request.passes)
-        local = backend.when(goes_on, lambda: f.derivatives(steps.offset), last.local)
+        local = backend.when(goes_on, lambda: f.derivatives(steps.delta_z), last.local)
         steps = steps._replace(passes=steps.passes + goes_on)
         goes_on = goes_on & (f.staleness(local) <= STALE_FROM)
         gradient = backend.when(goes_on, lambda: f.gradient(local), last.gradient)
@@ -260,11 +262,11 @@ def _step_length(
     """The share of `step` to take from `before.x`, where the derivatives are `local`."""
 
     def change(length: Array) -> tuple[Array, Array]:
-        of_f, noise = f.change(local, before.offset, length * image)
+        of_f, noise = f.change(local, before.delta_z, length * image)
         return of_f + psi.change(before.x, length * step), noise
 
     def derivatives(length: Array) -> tuple[Array, Array]:
-        of_f = cast(LinearExpansion, f).line_derivatives(before.offset + length * image, image)
+        of_f = cast(LinearExpansion, f).line_derivatives(before.delta_z + length * image, image)
         of_psi = psi.line_derivatives(before.x, step, length)
         return of_f[0] + of_psi[0], of_f[1] + of_psi[1]
 
@@ -306,16 +308,16 @@ class _InverseIteration(NamedTuple):
 
 
 def first_controls(
-    backend: Backend, psi: Penalty, damping: float, change: float, precision: float
+    backend: Backend, psi: Penalty, damping: float, change: float, jitter_eps: float
 ) -> Controls:
     """The controls of the first iteration, which expects this `change` of curvature.
 
     A ψ that is not separable has no factor to show what the jitter hides, so it gets the least.
     """
-    precision = precision if isinstance(psi, Separable) else backend.eps
+    jitter_eps = jitter_eps if isinstance(psi, Separable) else backend.eps
     first = Controls(
         damping=damping,
-        precision=precision,
+        jitter_eps=jitter_eps,
         lipschitz=1,
         curvature_change=change,
         oversampling=1,
@@ -343,10 +345,10 @@ def next_controls(
     xp, steps = backend.xp, descent.steps
     is_full, is_short = steps.length == 1, steps.length <= short
     factor = xp.where(is_full, 1 / damping_factor, xp.where(is_short, damping_factor, 1))
-    finer = xp.maximum(old.precision / REFINEMENT, backend.eps)
+    finer = xp.maximum(old.jitter_eps / REFINEMENT, backend.eps)
     return Controls(
         damping=xp.minimum(xp.maximum(old.damping * factor, MIN_DAMPING), 1),
-        precision=xp.where(hides_a_direction, finer, old.precision),
+        jitter_eps=xp.where(hides_a_direction, finer, old.jitter_eps),
         lipschitz=steps.lipschitz,
         curvature_change=curvature_change,
         oversampling=old.oversampling * xp.where(steps.misfit > MISFIT, 2, 1),

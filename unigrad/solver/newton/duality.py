@@ -35,16 +35,17 @@ MAX_INTERCEPT_STEPS = 6
 
 
 class DualPoint(NamedTuple):
-    """Lines with these `slopes`, which lie `slack` below f at x.
+    """A dual point θ: the `slopes` of the rows' affine minorants.
 
     Attributes:
-        depth: It gives f(x) − Σᵢ weightᵢ·inf ℓᵢ, which is the slack of the lines of slope zero.
+        slack: How far they lie below f at x, which is the Fenchel–Young gap of f.
+        slack_at_zero: It gives that gap for θ = 0, which is f(x) − Σᵢ weightᵢ·inf ℓᵢ.
         terms: The size of what each slope was computed from, which its rounding goes by.
     """
 
     slopes: Array
     slack: Array
-    depth: Callable[[], Array]
+    slack_at_zero: Callable[[], Array]
     terms: Array
 
 
@@ -69,14 +70,15 @@ class Gap:
         """Those sizes from X itself, so that a huge entry counts only if its row has a slope."""
         return self._design.column_squares((self._dual.terms**2).mean(axis=1))[:, None] ** 0.5
 
-    def within(self, rounding: Array) -> Array:
+    def evaluate(self, rounding: Array) -> Array:
         """The gap, if an entry of Xᵀθ that misses by a few times its `rounding` is feasible."""
         xp, dual = self._psi.backend.xp, self._dual
         is_feasible = abs(self.gradient - self._nearest) <= FEASIBILITY_ULPS * rounding
         g = xp.where(is_feasible, self._nearest, self.gradient)
         scaling = self._psi.dual_scaling(g)
-        depth = self._psi.backend.when(scaling < 1, dual.depth, 0 * scaling)
-        slack = scaling * dual.slack + (1 - scaling) * depth
+        # The Fenchel–Young gap is convex in θ, so this bounds it for the rescaled point.
+        at_zero = self._psi.backend.when(scaling < 1, dual.slack_at_zero, 0 * scaling)
+        slack = scaling * dual.slack + (1 - scaling) * at_zero
         gap = slack + self._psi.gap(self._x, scaling * g)
         return xp.where(xp.isnan(gap), np.inf, xp.maximum(gap, 0))
 
@@ -163,7 +165,9 @@ def tangents(
         backend.while_loop(goes_on, newton_step, first) if f.may_centre else first
     )
     slack = design.mean(here.losses - local.losses + (local.first * shift).sum(axis=1))
-    dual = DualPoint(local.first, xp.maximum(slack, 0), lambda: depth_of(f, z, here), terms)
+    dual = DualPoint(
+        local.first, xp.maximum(slack, 0), lambda: max_loss_decrease(f, z, here), terms
+    )
     return dual, passes + has_outputs
 
 
@@ -172,7 +176,7 @@ class _Reach(NamedTuple):
     has_risen: Array
 
 
-def depth_of(f: Linear, z: Array, here: Derivatives) -> Array:
+def max_loss_decrease(f: Linear, z: Array, here: Derivatives) -> Array:
     """A bound on how far the rows' losses can fall, from their values down their gradients.
 
     A loss that has risen again stays above its tangent up to there. Others are followed to the end.
@@ -199,12 +203,12 @@ def depth_of(f: Linear, z: Array, here: Derivatives) -> Array:
     typical, spread = design.mean(abs(losses)) / or_one(design.mean(rate)), backend.eps**0.25
     length = xp.clip(length, spread * typical, typical / spread) / LENGTHENING
     length, has_risen = backend.while_loop(goes_on, lengthen, _Reach(or_one(length), is_level))
-    depths = xp.where(has_risen, length * rate, np.inf)
-    depths = xp.where(is_level, xp.where(peak == 0, 0, losses - at_end), depths)
+    decreases = xp.where(has_risen, length * rate, np.inf)
+    decreases = xp.where(is_level, xp.where(peak == 0, 0, losses - at_end), decreases)
     if z.shape[1] > 1:  # The line holds the least loss only if no gradient leads off it.
         there = f.loss.first_derivatives(z + xp.where(is_level, far, length)[:, None] * down)
         along = (there * down).sum(axis=1) / or_one((down**2).sum(axis=1))
         size = abs(there).max(axis=1) + xp.sqrt(design.mean(squares))
         across = abs(there - down * along[:, None]).max(axis=1)
-        depths = xp.where(across <= backend.eps**0.5 * size, depths, np.inf)
-    return design.mean(depths)
+        decreases = xp.where(across <= backend.eps**0.5 * size, decreases, np.inf)
+    return design.mean(decreases)

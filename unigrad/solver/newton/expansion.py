@@ -16,8 +16,8 @@ class Controls(NamedTuple):
     Attributes:
         damping: The Levenberg–Marquardt factor, from 0 to 1, on the curvature that is added where f
             has too little to bound a step.
-        precision: The relative error that the Hessian's entries are taken to have. It starts at
-            the result's epsilon, and falls once that is seen to hide a direction.
+        jitter_eps: The relative error that the jitter on the Hessian's diagonal is to outweigh. It
+            starts at the result's epsilon, and falls once the jitter is seen to hide a direction.
         lipschitz: FISTA's estimate of the Hessian's largest eigenvalue, over its diagonal.
         curvature_change: The relative change of the Hessian in the last iteration.
         oversampling: The rows that a sampled Hessian takes, over their usual number.
@@ -26,7 +26,7 @@ class Controls(NamedTuple):
     """
 
     damping: Array
-    precision: Array
+    jitter_eps: Array
     lipschitz: Array
     curvature_change: Array
     oversampling: Array
@@ -42,7 +42,7 @@ class Hessian(NamedTuple):
         diagonal: Its diagonal, as a column.
         regularisation: The part of that which is not curvature of f.
         jitter: The share of the diagonal that is there to outweigh rounding.
-        curvatures: What the `Expansion` made it from.
+        curvatures: A function's matrix with its damping and without; or None.
         passes: Those that it took.
         inverse: Without a matrix, there may be this close inverse of ∇²f plus the ridge.
     """
@@ -61,7 +61,7 @@ class Hessian(NamedTuple):
         backend: Backend,
         measured: Array,
         fallback: Array,
-        precision: Array,
+        jitter_eps: Array,
         curvatures: Tree,
         passes: float = 0,
     ) -> "Hessian":
@@ -71,7 +71,7 @@ class Hessian(NamedTuple):
         """
         xp = backend.xp
         diagonal = measured if measured.ndim == 1 else xp.diagonal(measured)
-        jitter = JITTER_ULPS * precision * min(len(diagonal), JITTER_COLUMNS) ** 0.5
+        jitter = JITTER_ULPS * jitter_eps * min(len(diagonal), JITTER_COLUMNS) ** 0.5
         jitter = xp.maximum(jitter, MIN_JITTER)
         added = xp.where(diagonal > 0, jitter * diagonal, fallback)
         matrix = None if measured.ndim == 1 else measured + xp.diag(added)
@@ -81,8 +81,9 @@ class Hessian(NamedTuple):
 class Expansion(Protocol):
     """f at x + step, where only the working set's coefficients move.
 
-    A step is known by its `image`, which for a linear model is the change of the predictions. An
-    `offset` is the image of the steps taken so far, and `local` holds the derivatives there.
+    A step s is known by its `image`, which for a linear model is X·s, the change of the
+    predictions. `delta_z` is the image of the steps taken so far, and `local` holds the derivatives
+    there.
 
     Attributes:
         columns: The working set; None for all columns.
@@ -122,20 +123,20 @@ class Expansion(Protocol):
         `ridge` has the weight of each column if ψ is smooth.
         """
 
-    def no_offset(self) -> Array:
+    def zero_image(self) -> Array:
         """The image of a step of zero."""
 
     def image(self, step: Array) -> Array:
         """The image of a step, which is linear in it."""
 
-    def derivatives(self, offset: Array) -> Tree:
-        """The `local` at `offset`, which takes a pass."""
+    def derivatives(self, delta_z: Array) -> Tree:
+        """The `local` at `delta_z`, which takes a pass."""
 
     def gradient(self, local: Tree) -> Array:
         """The gradient of f on the working set."""
 
-    def change(self, local: Tree, offset: Array, image: Array) -> tuple[Array, Array]:
-        """The change of f from `offset` to `offset + image`, and its rounding error."""
+    def change(self, local: Tree, delta_z: Array, image: Array) -> tuple[Array, Array]:
+        """The change of f from `delta_z` to `delta_z + image`, and its rounding error."""
 
     def hessian_operator(self, hessian: Hessian) -> Operator:
         """The product with the Hessian at x that takes `product_passes`."""

@@ -13,6 +13,7 @@ import numpy as np
 from unigrad.solver.backends import Array, Backend, Operator, or_one
 from unigrad.solver.model.function import Evaluation, Function
 from unigrad.solver.newton.expansion import Controls, Hessian
+from unigrad.solver.termination.tolerance import surrogate_curvature
 
 PROBES = 4  # So many products improve the diagonal in each iteration that has no matrix.
 # A matrix may take so many passes from the start, and later as many as have been spent, so that a
@@ -88,8 +89,8 @@ class FunctionExpansion:
         if f.size == 1:  # One gradient cannot tell the coordinates' scales apart.
             damping = damping + xp.diag((xp.diagonal(matrix) == 0) * xp.trace(damping))
         damped = matrix + self._controls.damping * damping
-        precision = self._controls.precision
-        return Hessian.regularised(backend, damped, fallback, precision, (damped, matrix), count)
+        jitter_eps = self._controls.jitter_eps
+        return Hessian.regularised(backend, damped, fallback, jitter_eps, (damped, matrix), count)
 
     def _diagonal(self) -> Hessian:
         """Rescales the last diagonal, so that the scaled Hessian's rows come nearer to norm 1."""
@@ -103,29 +104,31 @@ class FunctionExpansion:
         diagonal = xp.sqrt(old * xp.mean(backend.map(probe, xp.arange(PROBES)), axis=0))
         diagonal = xp.where(xp.isfinite(diagonal), diagonal, 0)
         loss = self._f.mean(abs(self.local.losses))
-        of_a_quadratic = backend.sum(self.local.gradient**2) / or_one(2 * loss)
-        diagonal = xp.where(diagonal > 0, diagonal, or_one(of_a_quadratic))[:, None]
+        surrogate = surrogate_curvature(backend.sum(self.local.gradient**2), loss)
+        diagonal = xp.where(diagonal > 0, diagonal, or_one(surrogate))[:, None]
         added = self._controls.damping * diagonal
         return Hessian(None, diagonal + added, added, self._controls.damping, None, PROBES)
 
-    def no_offset(self) -> Array:
+    def zero_image(self) -> Array:
         return self.backend.xp.zeros_like(self._x)
 
     def image(self, step: Array) -> Array:
         return (
-            step if self.columns is None else self.backend.put(self.no_offset(), self.columns, step)
+            step
+            if self.columns is None
+            else self.backend.put(self.zero_image(), self.columns, step)
         )
 
-    def derivatives(self, offset: Array) -> Evaluation:
-        return self._f.evaluate(self._x + offset, offset)
+    def derivatives(self, delta_z: Array) -> Evaluation:
+        return self._f.evaluate(self._x + delta_z, delta_z)
 
     def gradient(self, local: Evaluation) -> Array:
         return self._own(local.gradient)
 
-    def change(self, local: Evaluation, offset: Array, image: Array) -> tuple[Array, Array]:
-        changes = self._f.row_losses(self._x + (offset + image)) - local.losses
+    def change(self, local: Evaluation, delta_z: Array, image: Array) -> tuple[Array, Array]:
+        changes = self._f.row_losses(self._x + (delta_z + image)) - local.losses
         # The terms within a loss are unknown. Those of a sum of squares have about this size.
-        size = self.backend.sum(self.guessed_diagonal[:, None] * (self._x + offset) ** 2)
+        size = self.backend.sum(self.guessed_diagonal[:, None] * (self._x + delta_z) ** 2)
         loss = self._f.mean(abs(local.losses))
         noise = 4 * self.backend.eps * (loss + self.backend.xp.sqrt(loss * size))
         return self._f.mean(changes), noise

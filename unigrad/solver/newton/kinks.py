@@ -20,16 +20,16 @@ OUTLIER_FACTOR = 30  # A row is an outlier beyond so many times that mean.
 
 
 class Kinks(NamedTuple):
-    """A row's loss is `value` + `slope`·(z − first place) + Σ `jumps`·max(z − `places`, 0).
+    """A row's loss is `value` + `slope`·(z − b₁) + Σₖ jumpₖ·max(z − bₖ, 0), with breakpoints bₖ.
 
-    Each field has a row for each row of X, and a column for each kink or a single one. A kink's
-    multiplier lies between 0 and its jump, and is the part of the jump that the row's slope has
-    made.
+    A jump is the increase of the slope at a kink. Each field has a row for each row of X, and a
+    column for each kink or a single one. A kink's multiplier lies between 0 and its jump, and is
+    the part of the jump that the row's slope has made.
     """
 
     value: Array
     slope: Array
-    places: Array
+    breakpoints: Array
     jumps: Array
 
     @classmethod
@@ -38,7 +38,7 @@ class Kinks(NamedTuple):
         return cls(zeros[:, :1], zeros[:, :1], zeros, zeros)
 
     def losses(self, z: Array) -> Array:
-        beyond = z - self.places
+        beyond = z - self.breakpoints
         return self.value + self.slope * beyond[:, :1] + _over_kinks(self.jumps * beyond.clip(0))
 
     def slopes(self, multipliers: Array) -> Array:
@@ -46,16 +46,16 @@ class Kinks(NamedTuple):
 
     def slack(self, z: Array, multipliers: Array) -> Array:
         """How far the loss at z lies above the line that these multipliers stand for."""
-        beyond = z - self.places
+        beyond = z - self.breakpoints
         return _over_kinks(beyond * ((beyond > 0) * self.jumps - multipliers))
 
-    def level_multipliers(self) -> Array:
+    def multipliers_of_zero_slope(self) -> Array:
         """The multipliers of the line whose slope is zero, or nearest to zero."""
         return (-self.slope - (self.jumps.cumsum(axis=1) - self.jumps)).clip(0, self.jumps)
 
     def excess(self, z: Array) -> Array:
         """How far the loss at z lies above its least."""
-        return self.slack(z, self.level_multipliers())
+        return self.slack(z, self.multipliers_of_zero_slope())
 
 
 def _over_kinks(entries: Array) -> Array:
@@ -157,25 +157,25 @@ class Envelope:
         self._design, self._kinks, self._z, self._smoothing = design, kinks, predictions, smoothing
         # Offsets are added to this, and not to the predictions, so that the slopes keep their
         # digits.
-        self._unclipped = multipliers + (predictions - kinks.places) / smoothing
+        self._unclipped = multipliers + (predictions - kinks.breakpoints) / smoothing
 
-    def multipliers(self, offset: Array) -> Array:
-        """The next multipliers, if the predictions move by `offset`."""
+    def multipliers(self, delta_z: Array) -> Array:
+        """The next multipliers, if the predictions move by `delta_z`."""
         xp = self._design.backend.xp
         return xp.minimum(
-            xp.maximum(self._unclipped + offset / self._smoothing, 0), self._kinks.jumps
+            xp.maximum(self._unclipped + delta_z / self._smoothing, 0), self._kinks.jumps
         )
 
-    def derivatives(self, offset: Array) -> Derivatives:
-        kinks, multipliers = self._kinks, self.multipliers(offset)
+    def derivatives(self, delta_z: Array) -> Derivatives:
+        kinks, multipliers = self._kinks, self.multipliers(delta_z)
         second = _over_kinks(((multipliers > 0) & (multipliers < kinks.jumps)) / self._smoothing)
         return Derivatives(
-            kinks.losses(self._z + offset)[:, 0], kinks.slopes(multipliers), second[:, 0]
+            kinks.losses(self._z + delta_z)[:, 0], kinks.slopes(multipliers), second[:, 0]
         )
 
-    def change(self, local: Derivatives, offset: Array, image: Array) -> tuple[Array, Array]:
-        old, new = self.multipliers(offset), self.multipliers(offset + image)
-        beyond = self._smoothing * (self._unclipped - (old + new) / 2) + (offset + image)
+    def change(self, local: Derivatives, delta_z: Array, image: Array) -> tuple[Array, Array]:
+        old, new = self.multipliers(delta_z), self.multipliers(delta_z + image)
+        beyond = self._smoothing * (self._unclipped - (old + new) / 2) + (delta_z + image)
         changes = local.first * image + _over_kinks((new - old) * beyond)
         noise = 4 * self._design.backend.eps * self._design.mean(abs(local.first * image))
         return self._design.mean(changes), noise

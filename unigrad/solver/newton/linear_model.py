@@ -15,6 +15,7 @@ from unigrad.solver.model.design import MATRIX_SPEEDUP, Design
 from unigrad.solver.model.linear import Linear
 from unigrad.solver.model.row_loss import Derivatives
 from unigrad.solver.newton.expansion import Controls, Hessian
+from unigrad.solver.termination.tolerance import surrogate_curvature
 
 ROWS_PER_COLUMN = 16  # With a sample of so many rows a column, a step gains about a digit of F.
 CHEAP_WORK = 2**26  # So few multiply-adds are not worth saving.
@@ -94,14 +95,14 @@ def has_few_rows(design: Design) -> bool:
 
 
 class MovedLoss(Protocol):
-    """The rows' losses, as functions of an `offset` from the iterate's predictions."""
+    """The rows' losses, as functions of a change `delta_z` of the iterate's predictions."""
 
     is_kinked: bool
 
-    def derivatives(self, offset: Array) -> Derivatives:
-        """The rows' losses and derivatives at `offset`, which take a pass."""
+    def derivatives(self, delta_z: Array) -> Derivatives:
+        """The rows' losses and derivatives at `delta_z`, which take a pass."""
 
-    def change(self, local: Derivatives, offset: Array, image: Array) -> tuple[Array, Array]:
+    def change(self, local: Derivatives, delta_z: Array, image: Array) -> tuple[Array, Array]:
         """As in `Expansion`."""
 
     def damped(self, local: Derivatives, damping: Array) -> Array:
@@ -116,19 +117,18 @@ class SmoothLoss:
     def __init__(self, f: Linear, predictions: Array) -> None:
         self._design, self._loss, self._z = f.design, f.loss, predictions
 
-    def derivatives(self, offset: Array) -> Derivatives:
-        return self._loss.derivatives(self._z + offset)
+    def derivatives(self, delta_z: Array) -> Derivatives:
+        return self._loss.derivatives(self._z + delta_z)
 
-    def change(self, local: Derivatives, offset: Array, image: Array) -> tuple[Array, Array]:
-        terms = abs(local.losses) + abs(local.first * (self._z + offset)).sum(axis=1)
-        changes = self._loss.values(self._z + (offset + image)) - local.losses
+    def change(self, local: Derivatives, delta_z: Array, image: Array) -> tuple[Array, Array]:
+        terms = abs(local.losses) + abs(local.first * (self._z + delta_z)).sum(axis=1)
+        changes = self._loss.values(self._z + (delta_z + image)) - local.losses
         return self._design.mean(changes), self._design.backend.eps * self._design.mean(terms)
 
     def damped(self, local: Derivatives, damping: Array) -> Array:
-        # A quadratic with the row's derivative and the mean loss has this curvature.
         xp, squares = self._design.backend.xp, (local.first**2).sum(axis=1)
-        squares = xp.maximum(squares, of_fitted_rows(self._design, squares, damping))
-        assumed = squares / or_one(2 * self._design.mean(abs(local.losses)))
+        squares = xp.maximum(squares, of_saturated_rows(self._design, squares, damping))
+        assumed = surrogate_curvature(squares, self._design.mean(abs(local.losses)))
         return xp.maximum(local.second, damping * assumed)
 
     def hessian(self) -> Operator:
@@ -136,25 +136,13 @@ class SmoothLoss:
         return self._loss.hessian(self._z)
 
 
-def of_fitted_rows(design: Design, squares: Array, damping: Array) -> Array:
-    """The squared derivative that damping assumes of a fitted row, which a long step can unfit.
+def of_saturated_rows(design: Design, squares: Array, damping: Array) -> Array:
+    """The squared derivative that damping assumes of a saturated row, whose own is nearly zero.
 
-    It fades with the damping, since it would mask a column in which that row has a huge entry.
+    A long step can bring such a row back to where its loss curves. The assumption fades with the
+    damping, since it would mask a column in which that row has a huge entry.
     """
     return damping * design.mean(squares)
-
-
-def typical_curvature(design: Design, local: Derivatives) -> Array:
-    """The second derivative of a quadratic that has such first derivatives and losses."""
-    return design.mean(local.first**2) / or_one(2 * design.mean(abs(local.losses)))
-
-
-def dispersion(design: Design, local: Derivatives) -> Array:
-    """The φ of `tolerance.py`."""
-    curvature = design.backend.xp.maximum(
-        design.mean(local.second), typical_curvature(design, local)
-    )
-    return design.mean(local.first**2) / or_one(curvature)
 
 
 def curvature_change(design: Design, old: Array, new: Array) -> Array:
@@ -185,7 +173,8 @@ class LinearExpansion:
         self._controls, self._leverage, self._seed = controls, statistics.leverage, seed
         self.columns: Array | None = None
         self.column_scales = xp.sqrt(or_one(statistics.squares))
-        curvature = xp.maximum(design.mean(local.second), or_one(typical_curvature(design, local)))
+        surrogate = surrogate_curvature(design.mean(local.first**2), design.mean(abs(local.losses)))
+        curvature = xp.maximum(design.mean(local.second), or_one(surrogate))
         self.guessed_diagonal = curvature * or_one(statistics.squares)
         self._damped = loss.damped(local, controls.damping)
         self.product_passes, self.is_kinked = 1.0, loss.is_kinked
@@ -211,8 +200,8 @@ class LinearExpansion:
             measured = design.gram(self._sampled_curvatures(), chunk_rows)
         else:
             measured = design.column_squares(self._damped)
-        precision = self._controls.precision if has_matrix else self.backend.eps
-        hessian = Hessian.regularised(self.backend, measured, fallback, precision, self._damped)
+        jitter_eps = self._controls.jitter_eps if has_matrix else self.backend.eps
+        hessian = Hessian.regularised(self.backend, measured, fallback, jitter_eps, None)
         if has_matrix or ridge is None or self.is_coupled or not has_few_rows(design):
             return hessian
         return hessian._replace(inverse=self._woodbury(hessian.diagonal[:, 0], ridge))
@@ -265,24 +254,24 @@ class LinearExpansion:
 
         return backend.when(wanted < NEARLY_ALL * candidates, sample, self._damped)
 
-    def no_offset(self) -> Array:
+    def zero_image(self) -> Array:
         return self.backend.xp.zeros_like(self.local.first)
 
     def image(self, step: Array) -> Array:
         return self._design.times(step)
 
-    def derivatives(self, offset: Array) -> Derivatives:
-        return self._loss.derivatives(offset)
+    def derivatives(self, delta_z: Array) -> Derivatives:
+        return self._loss.derivatives(delta_z)
 
     def gradient(self, local: Derivatives) -> Array:
         return self._design.gradient(local.first)
 
-    def change(self, local: Derivatives, offset: Array, image: Array) -> tuple[Array, Array]:
-        return self._loss.change(local, offset, image)
+    def change(self, local: Derivatives, delta_z: Array, image: Array) -> tuple[Array, Array]:
+        return self._loss.change(local, delta_z, image)
 
-    def line_derivatives(self, offset: Array, image: Array) -> tuple[Array, Array]:
+    def line_derivatives(self, delta_z: Array, image: Array) -> tuple[Array, Array]:
         """The first two derivatives of f along `image`. Between kinks they call no user's loss."""
-        local, mean = self._loss.derivatives(offset), self._design.mean
+        local, mean = self._loss.derivatives(delta_z), self._design.mean
         return mean(local.first * image), mean(local.second[:, None] * image**2)
 
     def hessian_operator(self, hessian: Hessian) -> Operator:

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from unigrad._tree import Tree
-from unigrad.solver.backends import Array, Operator, or_one
+from unigrad.solver.backends import Array, Operator
 from unigrad.solver.model.design import Design
 from unigrad.solver.model.function import Evaluation, Function
 from unigrad.solver.model.linear import Centring, Linear
@@ -17,9 +17,11 @@ from unigrad.solver.newton.expansion import Controls, Expansion
 from unigrad.solver.newton.function import FunctionExpansion, random_direction
 from unigrad.solver.newton.linear_model import LinearExpansion, SmoothLoss, Statistics
 from unigrad.solver.termination import unbounded
-from unigrad.solver.termination.tolerance import NOMINAL_ROWS, one_row_dispersion
+from unigrad.solver.termination.tolerance import NOMINAL_ROWS, dispersion_of, one_row_dispersion
 
-FADED = 1.5  # No column can have lost much of its curvature unless some row has lost this factor.
+ROW_DECAY = (
+    1.5  # No column can have lost much of its curvature unless some row has lost this factor.
+)
 # A directional derivative is taken for zero within so many roundings of the predictions.
 DERIVATIVE_ULPS = 2
 
@@ -47,7 +49,7 @@ class Objective(Protocol):
     """f at the iterates. The argument `diagonal` is the Hessian's, as far as it is known.
 
     Attributes:
-        check_passes: Those that `along` and `lost_curvature` each take.
+        check_passes: Those that `along` and `curvature_decay` each take.
     """
 
     check_passes: tuple[int, int]
@@ -69,7 +71,7 @@ class Objective(Protocol):
     def curvature_change(self, old: Iterate, new: Iterate) -> Array:
         """The relative change of the Hessian."""
 
-    def lost_curvature(self, old: Iterate, new: Iterate, descent: Descent, seed: Seed) -> Array:
+    def curvature_decay(self, old: Iterate, new: Iterate, descent: Descent, seed: Seed) -> Array:
         """How much of each entry of the Hessian's diagonal is gone at the end of the `descent`."""
 
     def along(self, point: Iterate, direction: Array, dispersion: Array) -> Line:
@@ -103,6 +105,11 @@ def line_of_rows(design: Design, local: Derivatives, direction: Array, dispersio
         design.mean(local.second[:, None] * image**2),
         DERIVATIVE_ULPS * (of_image + backend.result_eps * design.mean(abs(local.first * image))),
     )
+
+
+def dispersion_of_rows(design: Design, local: Derivatives) -> Array:
+    means = map(design.mean, (local.first**2, local.second, abs(local.losses)))
+    return dispersion_of(design.backend, *means)
 
 
 def diagonal_preconditioner(diagonal: Array) -> Operator:
@@ -139,17 +146,17 @@ class LinearObjective:
         )
 
     def dispersion(self, point: Iterate, diagonal: Array, seed: Seed) -> Array:
-        return linear_model.dispersion(self._design, point.rows.local)
+        return dispersion_of_rows(self._design, point.rows.local)
 
     def curvature_change(self, old: Iterate, new: Iterate) -> Array:
         return linear_model.curvature_change(
             self._design, old.rows.local.second, new.rows.local.second
         )
 
-    def lost_curvature(self, old: Iterate, new: Iterate, descent: Descent, seed: Seed) -> Array:
+    def curvature_decay(self, old: Iterate, new: Iterate, descent: Descent, seed: Seed) -> Array:
         backend, design, now = self._design.backend, self._design, new.rows.local.second
         before = old.rows.local.second
-        lost = backend.xp.where(before > FADED * now, before - now, 0)
+        lost = backend.xp.where(before > ROW_DECAY * now, before - now, 0)
         return backend.when(
             design.mean(lost) > 0, lambda: design.column_squares(lost), 0 * descent.diagonal
         )
@@ -194,19 +201,18 @@ class FunctionObjective:
         return FunctionExpansion(self._f, point.x, point.rows, diagonal, controls, seed, passes)
 
     def dispersion(self, point: Iterate, diagonal: Array, seed: Seed) -> Array:
-        backend, xp, f = self._backend, self._backend.xp, self._f
+        backend, f = self._backend, self._f
         if f.size > 1:
             rows, v = point.rows.row_derivatives, random_direction(backend, diagonal, *seed)
             squares, curvature = f.mean(rows**2), backend.sum(v * point.rows.hessian_product)
-            of_a_quadratic = squares / or_one(2 * f.mean(abs(point.rows.losses)))
-            return squares / or_one(xp.fmax(curvature, of_a_quadratic))
+            return dispersion_of(backend, squares, curvature, f.mean(abs(point.rows.losses)))
         return one_row_dispersion(backend, point.value, diagonal * point.x[:, 0] ** 2)
 
     def curvature_change(self, old: Iterate, new: Iterate) -> Array:
         """The change is unknown, so this is the value at which subproblems are solved exactly."""
         return self._backend.scalar(EXACT_FROM)
 
-    def lost_curvature(self, old: Iterate, new: Iterate, descent: Descent, seed: Seed) -> Array:
+    def curvature_decay(self, old: Iterate, new: Iterate, descent: Descent, seed: Seed) -> Array:
         v = random_direction(self._backend, descent.diagonal, *seed) * descent.inside[:, None]
         before, now = self._backend.map(
             lambda x: self._f.evaluate(x, v).hessian_product, self._backend.xp.stack([old.x, new.x])
@@ -230,7 +236,7 @@ class FunctionObjective:
         centring: Centring | None,
     ) -> Array:
         backend, f = self._backend, self._f
-        # It is x's part along it.
+        # This is the component of x along the flattest direction.
         flat = flattest * backend.sum(diagonal[:, None] * flattest * point.x)
         return unbounded.search_function(
             backend,

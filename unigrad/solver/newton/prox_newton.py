@@ -11,8 +11,9 @@ Each iteration
 See Lee, Sun and Saunders, Proximal Newton-type methods for minimizing composite functions, 2014,
 and Yuan, Ho and Lin, An improved GLMNET for L1-regularized logistic regression, 2012.
 
-The estimate of F − F* is the Newton decrement: the decrease that the last subproblem predicted
-(Boyd and Vandenberghe, Convex Optimization, 2004, section 9.5). It speaks for the new point only if
+The estimate of F − F* is the decrease λ²/2 that the last subproblem predicted, where λ is the
+Newton decrement (Boyd and Vandenberghe, Convex Optimization, 2004, section 9.5). It speaks for the
+new point only if
 
 - no column outside the working set violates the KKT conditions;
 - the Hessian has kept its curvature along the way. One huge entry of X can give a column a
@@ -62,13 +63,13 @@ from unigrad.solver.termination.tolerance import Scale
 
 FIRST_DAMPING, DAMPING_FACTOR, SHORT_STEP = 0.01, 10, 1 / 2
 TARGET_MARGIN = 4  # The steps of an iteration go on until they are so far within the tolerance.
-MAX_LOST_SHARE = 0.4  # A step along an exponential tail loses more of the curvature: 1 − 1/e.
+MAX_DECAY = 0.4  # A step along an exponential tail loses more of the curvature: 1 − 1/e.
 # After so many checks with no progress, what the jitter hides need only be statistically small.
 STAGNATION = 8
 MAX_ROUNDED_SHARE = 0.02  # A column's rounding may be this share of its spread.
 # A function's Hessian starts with float32's jitter in either dtype. A direction of recession then
 # shows as singular before the decrement along it is within the tolerance.
-FUNCTION_PRECISION = float(np.finfo(np.float32).eps)
+FUNCTION_JITTER_EPS = float(np.finfo(np.float32).eps)
 MIN_PASSES_TO_CERTIFY = 2
 MISJUDGED_ERROR = 1e-5  # Rounding does not stall a solve at a larger relative error than this.
 
@@ -131,10 +132,10 @@ class ProxNewton(Algorithm):
         super().__init__(model)
         self.is_quadratic, self._sizes, self._function = is_quadratic, working_set_sizes(model), f
         self._is_coupled = self.packing.outputs > 1 and not is_quadratic
-        self._precision = self.backend.result_eps
+        self._jitter_eps = self.backend.result_eps
         if self.linear is None:
             self._function = f or Function(self.backend, self.problem.oracle, self.packing)
-            self.size, self._precision = self._function.size, FUNCTION_PRECISION
+            self.size, self._jitter_eps = self._function.size, FUNCTION_JITTER_EPS
         else:
             self.reserve = duality.PASSES
 
@@ -149,7 +150,7 @@ class ProxNewton(Algorithm):
         assert statistics is not None
         return LinearObjective(self.centred(centring), statistics, is_coupled=self._is_coupled)
 
-    def smooth_value(self, centring: Centring | None, key: Array, x: Array) -> Array:
+    def value_of_f(self, centring: Centring | None, key: Array, x: Array) -> Array:
         return (self._function or self.centred(centring)).value(x)
 
     def begin(self, state: SolverState, moments: tuple[Array, Array] | None) -> SolverState:
@@ -159,13 +160,13 @@ class ProxNewton(Algorithm):
             statistics = Statistics.of(self.centred(centring).design, moments)
             diagonal, change = or_one(statistics.squares), 0 if self.is_quadratic else 1
         point, one = self._objective(centring, statistics).blank(x), backend.scalar(1)
-        controls = first_controls(backend, self.psi, FIRST_DAMPING, change, self._precision)
+        controls = first_controls(backend, self.psi, FIRST_DAMPING, change, self._jitter_eps)
         return state.with_work(
             strategy=NewtonState(point, 0 * x, diagonal, one, one, controls, statistics)
         )
 
     def _has_been_singular(self, descent: Descent, controls: Controls) -> Array:
-        return descent.is_singular | (controls.precision < self._precision)
+        return descent.is_singular | (controls.jitter_eps < self._jitter_eps)
 
     def _max_passes(self, state: SolverState) -> Array:
         lacks_matrix = (
@@ -230,21 +231,23 @@ class ProxNewton(Algorithm):
         squared_step = backend.sum(diagonal * step * step)
         squared_norm = backend.sum(diagonal * x * x)
         has_moved = squared_step > (MIN_MOVE_ULPS * backend.eps) ** 2 * squared_norm
+        # This is the generalised Frank–Wolfe gap. It takes no pass, but a lasso's is infinite while
+        # any |gⱼ| exceeds the weight. `finish` gives the gap of a rescaled dual point.
         gap = xp.where(is_finite, xp.maximum(psi.gap(x, g), 0), np.inf)
 
         def by_residual() -> tuple[Array, Array]:
             trial = psi.prox_step(x, 0 * x, g, h)
             quadratic = backend.sum(h * trial * trial)
             decrease = -backend.sum(g * trial) - psi.change(x, trial) - quadratic / 2
-            met = xp.maximum(abs(secant) / or_one(squared_step), backend.eps**2)
+            rayleigh_quotient = xp.maximum(abs(secant) / or_one(squared_step), backend.eps**2)
             relative_curvature = xp.where(
                 has_moved & is_finite,
-                xp.minimum(own.relative_curvature, met),
+                xp.minimum(own.relative_curvature, rayleigh_quotient),
                 own.relative_curvature,
             )
             return xp.sqrt(xp.maximum(2 * decrease, quadratic)), relative_curvature
 
-        residual, relative_curvature = xp.sqrt(2 * descent.steps.decrement), backend.scalar(1)
+        residual, relative_curvature = xp.sqrt(2 * descent.steps.decrease), backend.scalar(1)
         if self._sizes.may_lack_matrix:
             residual, relative_curvature = backend.when(
                 ~descent.has_matrix, by_residual, (residual, relative_curvature)
@@ -267,24 +270,23 @@ class ProxNewton(Algorithm):
         found = estimate(backend, monitor, evidence, tolerances, work.diagnostics, tol, norm)
 
         # The first condition of this file's docstring: the working set is complete.
-        is_trusted, is_active = descent.steps.is_solved, np.True_
+        is_complete, is_active = descent.steps.is_solved, np.True_
         if isinstance(psi, Separable):
             is_satisfied = psi.kkt_violation(x, new.gradient) <= 0
-            is_trusted = is_trusted & xp.all(descent.inside | is_satisfied)
+            is_complete = is_complete & xp.all(descent.inside | is_satisfied)
             is_active = xp.any(psi.is_active(x, 0 * x), axis=1)
         # Beside an intercept, a column whose mean is r times its spread leaves a curvature of 1/r².
-        of_far_columns = (evidence.residual * work.diagnostics.feature_ratio) ** 2 / 2
-        is_trusted = is_trusted & (descent.has_matrix | (of_far_columns <= tolerances.acceptable))
-        would_stop = found.is_small & is_trusted & ~found.is_certified & may_stop
+        # Only a matrix sees that.
+        of_uncentred = (evidence.residual * work.diagnostics.feature_ratio) ** 2 / 2
+        sees_uncentred = descent.has_matrix | (of_uncentred <= tolerances.acceptable)
+        would_stop = found.is_small & is_complete & sees_uncentred & ~found.is_certified & may_stop
 
         # The second: the Hessian has kept its curvature. Wearing it away counts as progress.
-        lost = backend.when(
-            would_stop, lambda: f.lost_curvature(own.point, new, descent, seed), 0 * diagonal
+        decay = backend.when(
+            would_stop, lambda: f.curvature_decay(own.point, new, descent, seed), 0 * diagonal
         )
-        has_faded = xp.any(is_active & (lost > MAX_LOST_SHARE * diagonal))
-        monitor = monitor._replace(
-            progress_check=xp.where(has_faded, monitor.checks, monitor.progress_check)
-        )
+        has_decayed = xp.any(is_active & (decay > MAX_DECAY * diagonal))
+        monitor = monitor.with_progress(backend, has_decayed)
 
         # The third: F does not fall along the flattest direction.
         looks_along, hidden = np.False_, backend.scalar(0)
@@ -308,7 +310,8 @@ class ProxNewton(Algorithm):
         allowed = xp.where(monitor.idle_checks > STAGNATION, tolerances.acceptable, allowed)
         is_hidden = ~(hidden <= allowed)
 
-        is_trusted = found.is_certified | (is_trusted & ~has_faded & ~is_hidden)
+        is_reliable = is_complete & sees_uncentred & ~has_decayed & ~is_hidden
+        is_trusted = found.is_certified | is_reliable
         monitor, status = conclude(
             backend,
             monitor,
@@ -356,9 +359,9 @@ class ProxNewton(Algorithm):
             # that have a penalty.
             has_converged = state.status == Status.CONVERGED
             is_free = xp.logical_or(*self.psi.open_directions(x)) & has_converged
-            is_forgiven = is_free | (centring.intercept[:, None] != 0)
+            has_tolerance = is_free | (centring.intercept[:, None] != 0)
             terms = found.typical_terms(work.strategy.statistics.squares)
-            return found.within(backend.eps * terms * is_forgiven), passes
+            return found.evaluate(backend.eps * terms * has_tolerance), passes
 
         is_due = (room >= MIN_PASSES_TO_CERTIFY) & xp.isfinite(value)
         gap, passes = backend.when(is_due, certify, (gap, 0 * room))

@@ -1,9 +1,10 @@
 """The subproblem of a proximal Newton step: minimise ⟨g, s⟩ + ⟨s, H·s⟩/2 + ψ(x + s) over s.
 
-Two methods take turns, with equal and growing efforts. FISTA finds the active set (Beck and
-Teboulle, 2009, with the gradient restarts of O'Donoghue and Candès, 2015). A Newton step with that
-set held fixed then solves for the rest, whatever the conditioning, and is cut short by a projected
-search if it leaves the set (as in Moré and Toraldo, 1991). So zeros and bounds are exact.
+Each round gives two methods the same budget of products with H, and the next round doubles it.
+FISTA finds the active set (Beck and Teboulle, 2009, with the gradient restarts of O'Donoghue and
+Candès, 2015). A Newton step with that set held fixed then solves for the rest, whatever the
+conditioning, and is cut short by a projected search if it leaves the set (as in Moré and Toraldo,
+1991). So zeros and bounds are exact.
 
 On NumPy, a small subproblem starts from what the pivots of `active_set.py` find. They take fewer
 calls, and are not slowed by columns that overlap strongly, as FISTA is.
@@ -25,13 +26,13 @@ from unigrad.solver.newton.active_set import ActiveInverse
 from unigrad.solver.newton.expansion import Hessian
 
 MAX_PIVOTED = 300  # With more columns, a pivot takes longer than the products that it saves.
-MIN_EFFORT = 8  # FISTA's first turn may take so many products, and as many more as a factor does.
-SETTLED_SHARE = 1 / 4  # A turn ends once the active set has stood for this share of its effort.
+MIN_BUDGET = 8  # The first round's budget is so many products, and as many more as a factor takes.
+SETTLED_SHARE = 1 / 4  # FISTA stops once the active set has stood for this share of its budget.
 # FISTA's Lipschitz estimate is lowered by the first factor in each iteration. If a step shows that
 # it is too low, it is raised to the second times the curvature along that step.
 LIPSCHITZ_DECAY, LIPSCHITZ_MARGIN = 0.9, 1.5
 BACKTRACKING, MAX_TRIALS = 4, 12  # A Newton step that leaves the active set is shortened so.
-IDLE_SHARE = 1e-4  # A turn that adds less than this share to the decrease so far is the last.
+IDLE_SHARE = 1e-4  # A round that adds less than this share to the decrease so far is the last.
 # A diagonal preconditioner counts a ridge so many times. The columns that few rows have then keep
 # the one eigenvalue that the ridge gives them all, which conjugate gradients remove in one step.
 RIDGE_DAMPING = 10
@@ -46,7 +47,8 @@ class Solution(NamedTuple):
         lipschitz: FISTA's estimate of the largest eigenvalue of H, over its diagonal.
         products: Those with H so far. A factor counts as the number that take as long.
         factor: The last Cholesky factor; None if there is no matrix or no active set.
-        is_solved: Whether the accuracy that was asked for has been reached.
+        is_solved: Whether the accuracy that was asked for has been reached, or rounding bars the
+            way.
     """
 
     step: Array
@@ -57,9 +59,9 @@ class Solution(NamedTuple):
     is_solved: Array
 
 
-class _Turn(NamedTuple):
+class _Round(NamedTuple):
     solution: Solution
-    effort: Array
+    budget: Array
     value: Array
     goes_on: Array
 
@@ -119,7 +121,8 @@ class Subproblem:
         Args:
             forcing: The factor by which the residual is to shrink.
             tolerance: A squared residual that is small enough in any case.
-            exactly: Whether to end on a full Newton step, which sees the flat directions too.
+            exactly: Whether to end on a full Newton step, which sees the flat directions too. It
+                needs a matrix.
             limit: The most products.
         """
         backend, xp, psi, zeros = self._backend, self._xp, self._psi, self._xp.zeros_like(self._x)
@@ -138,48 +141,48 @@ class Subproblem:
         has_matrix = self._matrix is not None
         if self._suits_pivots(psi, earlier):
             first = self._pivoted(psi, first)
-        exactly = exactly & has_matrix
         target = xp.where(exactly & self._is_direct, noise, target)
 
-        def take_turn(last: _Turn) -> _Turn:
-            until = xp.minimum(last.solution.products + last.effort, limit) if has_matrix else limit
-            patience = SETTLED_SHARE * last.effort if has_matrix else MIN_EFFORT / 2
+        def take_round(last: _Round) -> _Round:
+            until = xp.minimum(last.solution.products + last.budget, limit) if has_matrix else limit
+            patience = SETTLED_SHARE * last.budget if has_matrix else MIN_BUDGET / 2
             solution = self._fista(last.solution, target, until, patience)
 
             is_due = (exactly | ~solution.is_solved) & (solution.products + 2 < limit)
-            # A dear factor waits, since the active set may yet shrink, and its cost with it.
+            # A costly factor waits, since the active set may yet shrink, and its cost with it.
             if solution.factor is not None:
                 active = xp.any(psi.is_active(self._x, solution.step), axis=1)
-                is_cheap = solution.factor.cost(active) <= last.effort
+                is_cheap = solution.factor.cost(active) <= last.budget
                 is_due = is_due & (solution.is_solved | is_cheap)
-            until = xp.minimum(solution.products + last.effort, limit)
+            until = xp.minimum(solution.products + last.budget, limit)
 
-            def newton(turn: _Turn) -> _Turn:
-                new = self._newton_step(psi, turn.solution, target, limit)
+            def newton(current: _Round) -> _Round:
+                new = self._newton_step(psi, current.solution, target, limit)
                 goes_on = ~new.is_solved & (new.products + 2 < until) & has_matrix
-                return turn._replace(solution=new, goes_on=goes_on)
+                return current._replace(solution=new, goes_on=goes_on)
 
             # FISTA's verdict will not do for an exact solve.
             solution = solution._replace(is_solved=solution.is_solved & ~exactly)
-            turn = last._replace(solution=solution, goes_on=is_due)
-            solution = backend.while_loop(lambda turn: turn.goes_on, newton, turn).solution
+            current = last._replace(solution=solution, goes_on=is_due)
+            solution = backend.while_loop(lambda current: current.goes_on, newton, current).solution
 
             residuals = self._residuals(solution)
             value = self.value(solution.step, solution.product)
             if self._is_direct:  # What is left within the active set is rounding.
                 is_active = psi.is_active(self._x, solution.step)
                 residuals = xp.where(is_active & exactly, 0, residuals)
-            # A turn that gains next to nothing, with products to spare, has met rounding.
+            # A round that gains next to nothing has met the limit of the arithmetic.
             is_idle = ~(last.value - value > -IDLE_SHARE * value)
-            is_solved = solution.is_solved & ((backend.sum(residuals**2) <= target) | is_idle)
-            goes_on = ~is_solved & (value < last.value) & (solution.products < limit)
-            is_solved = is_solved | ((value >= last.value) & (solution.products + 2 < limit))
-            return _Turn(solution._replace(is_solved=is_solved), 2 * last.effort, value, goes_on)
+            has_converged = solution.is_solved & ((backend.sum(residuals**2) <= target) | is_idle)
+            has_stagnated = (value >= last.value) & (solution.products + 2 < limit)
+            goes_on = ~has_converged & (value < last.value) & (solution.products < limit)
+            solution = solution._replace(is_solved=has_converged | has_stagnated)
+            return _Round(solution, 2 * last.budget, value, goes_on)
 
         no_rows = np.False_
-        effort = zero + MIN_EFFORT + (0 if first.factor is None else first.factor.cost(no_rows))
-        turn = _Turn(first, effort, zero, np.True_)
-        return backend.while_loop(lambda last: last.goes_on, take_turn, turn).solution
+        budget = zero + MIN_BUDGET + (0 if first.factor is None else first.factor.cost(no_rows))
+        current = _Round(first, budget, zero, np.True_)
+        return backend.while_loop(lambda last: last.goes_on, take_round, current).solution
 
     def _suits_pivots(self, psi: Separable, earlier: Solution) -> bool:
         """Later solves with the same matrix have a factor, and nearly the right active set."""

@@ -58,8 +58,8 @@ class ExactSize:
     ) -> tuple[T, Array]:
         """The result of `task`, and whether the largest capacity was too small."""
         used, needed = int(np.sum(scores == np.inf)), int(np.sum(scores > 0))
-        roomy = max(COLUMNS_PER_ROW * self.rows, (1 + VIOLATOR_SHARE) * used)
-        size = max(int(min((1 + SPARE_SHARE) * needed, 2 * used, roomy)), f.min_working_set)
+        limit = max(COLUMNS_PER_ROW * self.rows, (1 + VIOLATOR_SHARE) * used)
+        size = max(int(min((1 + SPARE_SHARE) * needed, 2 * used, limit)), f.min_working_set)
         if size < NEARLY_ALL * len(scores):
             f = f.restricted(np.sort(np.argpartition(-scores, size)[:size]))
         else:
@@ -77,14 +77,15 @@ class Capacities:
 
     Attributes:
         may_lack_matrix: Whether there is a last choice, with all the columns and no matrix.
-        is_roomy: Whether the largest size is well above the number of rows.
+        exceeds_rows: Whether the largest size is well above the number of rows, so that a lasso's
+            solution is sure to fit.
     """
 
     width: int
     sizes: tuple[int, ...]
     costs: tuple[float, ...]
     may_lack_matrix: bool
-    is_roomy: bool
+    exceeds_rows: bool
 
     @classmethod
     def planned(
@@ -107,26 +108,30 @@ class Capacities:
             size for size in sizes if size <= most and matrix_passes(size) <= MAX_MATRIX_PASSES
         ]
         has_all = width in sizes and matrix_passes(width) <= affordable_passes
-        is_roomy = max(sizes, default=0) >= 2 * rows
-        return cls(width, tuple(sizes), tuple(map(matrix_passes, sizes)), not has_all, is_roomy)
+        exceeds_rows = max(sizes, default=0) >= 2 * rows
+        return cls(width, tuple(sizes), tuple(map(matrix_passes, sizes)), not has_all, exceeds_rows)
 
     def apply(
         self, f: Expansion, scores: Array, overflows: Array, task: Task[T]
     ) -> tuple[T, Array]:
-        """As in `ExactSize`. Under `vmap`, every lane takes the size that the neediest does."""
+        """As in `ExactSize`.
+
+        It takes the least capacity that is large enough and affordable, or else goes without a
+        matrix. Under `vmap`, every lane takes the largest that any lane needs.
+        """
         used, needed = jnp.sum(scores == jnp.inf), jnp.sum(scores > 0)
         wanted = jnp.minimum(needed, (1 + VIOLATOR_SHARE) * used + 1)
         if not self.may_lack_matrix:  # A size that is far too small would only add an iteration.
             wanted = jnp.maximum(wanted, needed / 2)
-        choice, is_passed_over = jnp.zeros((), jnp.int32), jnp.array(True)
+        choice, is_skipped = jnp.zeros((), jnp.int32), jnp.array(True)
         for size, cost in zip(self.sizes, self.costs, strict=True):
-            is_small = (wanted > size) & (size < self.width)
-            is_dear = cost > f.affordable_passes
-            if size == self.sizes[-1] and self.is_roomy:
-                is_small &= overflows >= MAX_OVERFLOWS
-                is_dear &= size == self.width
-            is_passed_over &= any_lane(is_small | is_dear)
-            choice += is_passed_over
+            is_too_small = (wanted > size) & (size < self.width)
+            is_too_costly = cost > f.affordable_passes
+            if size == self.sizes[-1] and self.exceeds_rows:
+                is_too_small &= overflows >= MAX_OVERFLOWS
+                is_too_costly &= size == self.width
+            is_skipped &= any_lane(is_too_small | is_too_costly)
+            choice += is_skipped
 
         largest = max((size for size in self.sizes if size < self.width), default=0)
         # XLA sorts other dtypes whole. Scaled, the scores that matter stay within float32's range.

@@ -9,7 +9,8 @@ the solve has met of late. That estimate is trusted only if
   (`_hidden_decrease`). Two columns that are nearly the same make such a direction, as does a column
   of time stamps beside a bias that is not centred;
 - the dtype can show the gradient along such a direction. If not, no step helps (`_is_hopeless`);
-- no column owes its curvature in B to rows that are already fitted (`_masked_decrease`).
+- no column owes its curvature in B to saturated rows, whose derivative is nearly zero
+  (`_masked_decrease`).
 
 If only the first or the last fails, the check `is_doubtful`, and B is estimated again.
 
@@ -33,7 +34,7 @@ from unigrad.solver.algorithm import Algorithm, Model
 from unigrad.solver.model.linear import Centring, Linear
 from unigrad.solver.result import Result, Status
 from unigrad.solver.state import SolverState
-from unigrad.solver.svrg.linear_hessian import FITTED, LinearEstimator, linear_form
+from unigrad.solver.svrg.linear_hessian import SATURATED, LinearEstimator, linear_form
 from unigrad.solver.svrg.out_of_core import OutOfCoreSource, SummaryEstimator, is_too_long
 from unigrad.solver.svrg.preconditioner import (
     HessianEstimator,
@@ -55,7 +56,9 @@ NEAR_BY_DIAGONAL = 1 / 16  # Without rows, it must also be within this share of 
 # B is rank deficient once so many directions, counted in part, owe their curvature to
 # regularisation.
 DEFICIENT_FROM = 0.25
-MAX_RATIO_SHARE = 0.25  # The errors of several far columns add up, so each may use this share.
+MAX_RATIO_SHARE = (
+    0.25  # The errors of several uncentred columns add up, so each may use this share.
+)
 # From this `feature_ratio` on, FISTA may end before it sees the gradient.
 RATIO_FOR_ITERATIONS = 30
 FLAT_THRESHOLDS, INVERSE_ITERATIONS = 4, 8  # They find the flat parts of a point, for a ray.
@@ -70,8 +73,8 @@ class Checked(NamedTuple):
     Attributes:
         estimated_at: The passes when that was estimated.
         is_thorough: Whether it was estimated in full.
-        relative_curvature: The least curvature between two checks, relative to B: under the last B,
-            and this.
+        relative_curvature: The least Rayleigh quotient ⟨Δg, Δx⟩/⟨Δx, B·Δx⟩ of a move between two
+            checks. It has two entries: one for the last B, and one for this B.
         is_doubtful: Whether the last check would have passed, but for a B from far away.
     """
 
@@ -143,7 +146,7 @@ class FirstOrder(Algorithm):
             return LinearEstimator(source, psi, self.form, self.sampling)
         return ProbingEstimator(source, psi, self.form)
 
-    def smooth_value(self, centring: Centring | None, key: jax.Array, x: jax.Array) -> jax.Array:
+    def value_of_f(self, centring: Centring | None, key: jax.Array, x: jax.Array) -> jax.Array:
         return self.source(centring, key).value(self.packing.unpack(x))
 
     def first_checked(self, state: SolverState) -> Checked:
@@ -217,7 +220,7 @@ class FirstOrder(Algorithm):
         is_finite = jnp.isfinite(value) & jnp.isfinite(secant)
         others = _tree.wide_zeros(x), own.preconditioner.origin, previous.params
         norm, drift, move = (space.distance(x, other) for other in others)
-        # f lies above its tangent, so F falls no farther than that and ψ can.
+        # f lies above its tangent, so the generalised Frank–Wolfe gap bounds F − F*.
         gap = jnp.maximum(self.problem.psi.gap(x, point.grad), 0) if source.is_exact else jnp.inf
         gap, packed = jnp.where(is_finite, gap, jnp.inf), self.packing.pack(x)
 
@@ -229,8 +232,8 @@ class FirstOrder(Algorithm):
             work._replace(monitor=monitor), packed, penalty, scale, tol
         )
         has_moved = is_finite & (move > MIN_MOVE_ULPS * backend.eps * norm)
-        met = jnp.maximum(jnp.abs(secant) / nonzero(move) / nonzero(move), backend.eps**2)
-        flatter = jnp.minimum(own.relative_curvature, jnp.stack([1, met]))
+        quotient = jnp.maximum(jnp.abs(secant) / nonzero(move) / nonzero(move), backend.eps**2)
+        flatter = own.relative_curvature.at[1].min(quotient)
         relative_curvature = select(
             has_moved & (move > tolerances.floor), flatter, own.relative_curvature
         )
@@ -255,9 +258,7 @@ class FirstOrder(Algorithm):
                 is_masked,
             )
         # The estimates that this asks for wear such a row's curvature away, which is progress.
-        monitor = monitor._replace(
-            progress_check=jnp.where(is_masked, monitor.checks, monitor.progress_check)
-        )
+        monitor = monitor.with_progress(backend, is_masked)
         is_clear = (hidden <= tolerances.acceptable) & ~is_hopeless & ~is_masked
         monitor, status = conclude(
             backend,
@@ -277,7 +278,7 @@ class FirstOrder(Algorithm):
         ), evidence
 
     def _masked_decrease(self, state: SolverState, point: Point) -> jax.Array:
-        """How far F may fall along a column whose curvature in B is all from rows that are fitted.
+        """How far F may fall along a column whose curvature in B is all from saturated rows.
 
         One huge entry of X, such as a code for a missing value, makes such a column. The other rows
         decide, with the curvature ℓ′²/φ.
@@ -286,11 +287,11 @@ class FirstOrder(Algorithm):
         B = state.work.strategy.checked.preconditioner
         first, x = point.derivatives.reshape(design.local_size, -1), self.packing.pack(point.params)
         squares = jnp.sum(first**2, axis=1)
-        is_unfitted = squares > FITTED * design.mean(squares)
-        h = design.column_squares(is_unfitted * squares / B.dispersion)[:, None]
-        is_masked = (h < FITTED * B.scale[:, None] ** 2) & (h > self.psi.ridge)
-        # The fitted rows may hold the column where it is, so the whole gradient has a say too.
-        gradients = self.packing.pack(point.grad), design.gradient(is_unfitted[:, None] * first)
+        is_unsaturated = squares > SATURATED * design.mean(squares)
+        h = design.column_squares(is_unsaturated * squares / B.dispersion)[:, None]
+        is_masked = (h < SATURATED * B.scale[:, None] ** 2) & (h > self.psi.ridge)
+        # The saturated rows may hold the column where it is, so the whole gradient has a say too.
+        gradients = self.packing.pack(point.grad), design.gradient(is_unsaturated[:, None] * first)
         steps = (self.psi.prox_step(x, 0 * x, g, nonzero(h)) for g in gradients)
         return quick_sum(jnp.where(is_masked, h * jnp.minimum(*(step**2 for step in steps)), 0)) / 2
 
@@ -322,24 +323,25 @@ class FirstOrder(Algorithm):
         """How far F may fall along the directions that B does not resolve."""
         B, hidden = space.preconditioner, jnp.zeros_like(residual.length)
         if B.regularisation is not None:
-            # The gradient that the regularisation holds back may meet the least curvature in reach.
+            # A step s with the regularisation R leaves the gradient R·s. Where f's curvature is the
+            # least that the dtype can show, F could then fall by (R·s)²/(2·that curvature).
             added = B.by_column(B.regularisation) + residual.unresolved
             noise = 2 * self.backend.eps * jnp.sqrt(B.dispersion)
-            held = jnp.maximum(jnp.abs(added * residual.step) - noise, 0)
+            remaining = jnp.maximum(jnp.abs(added * residual.step) - noise, 0)
             least = (
                 least_relative_spread(self.backend) ** 2
                 + self.psi.ridge * space.is_smooth / B.scale[:, None] ** 2
             )
-            hidden = quick_sum(held * (held / least)) / 2 * _is_rank_deficient(B, added)
+            hidden = quick_sum(remaining * (remaining / least)) / 2 * _is_rank_deficient(B, added)
         # Beside an intercept, a column with a ratio r of mean to spread leaves a curvature of 1/r².
-        of_far_columns = (residual.gradient_norm * diagnostics.feature_ratio) ** 2 / 2
+        of_uncentred = (residual.gradient_norm * diagnostics.feature_ratio) ** 2 / 2
         return jnp.where(
-            _misses_far_columns(space, diagnostics), jnp.maximum(hidden, of_far_columns), hidden
+            _misses_uncentred_columns(space, diagnostics), jnp.maximum(hidden, of_uncentred), hidden
         )
 
     def _is_hopeless(self, space: PreconditionedSpace, diagnostics: Diagnostics) -> jax.Array:
-        """Whether B misses a direction, and rounding hides a far column's gradient."""
-        B, misses = space.preconditioner, _misses_far_columns(space, diagnostics)
+        """Whether B misses a direction, and rounding hides an uncentred column's gradient."""
+        B, misses = space.preconditioner, _misses_uncentred_columns(space, diagnostics)
         if B.regularisation is not None:
             misses |= _is_rank_deficient(B, B.by_column(B.regularisation))
         ratio = diagnostics.feature_ratio * least_relative_spread(self.backend)
@@ -456,8 +458,11 @@ def _is_rank_deficient(B: Preconditioner, added: jax.Array) -> jax.Array:
     return quick_sum(jnp.max(added * B.by_column(jnp.diagonal(B.inverse)), 1)) > DEFICIENT_FROM
 
 
-def _misses_far_columns(space: PreconditionedSpace, diagnostics: Diagnostics) -> jax.Array:
-    """Whether steps miss a column far from zero: if B is diagonal, or FISTA solves for them."""
+def _misses_uncentred_columns(space: PreconditionedSpace, diagnostics: Diagnostics) -> jax.Array:
+    """Whether the steps are blind to a column whose mean is large beside its spread.
+
+    They are if B is diagonal, or if FISTA solves for them.
+    """
     if (inverse := space.preconditioner.inverse) is None:
         return diagnostics.feature_ratio > 1
     if space.is_smooth:

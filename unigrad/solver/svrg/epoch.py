@@ -134,7 +134,8 @@ class Epoch:
         """The share of the way to the paper's next point that x moves. Less is more momentum.
 
         The paper accelerates from epoch to epoch only. Where the preconditioner leaves F badly
-        conditioned, this accelerates the steps too.
+        conditioned, this accelerates the steps too. The paper's bound does not cover that, but a
+        snapshot is dropped if F there is higher than at the last restart.
         """
         least = max(SETTLING_TIMES / self.length, MIN_RELAXATION)
         if self.form.can_match_hessian or least >= 1:

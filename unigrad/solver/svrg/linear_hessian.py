@@ -22,6 +22,7 @@ from unigrad.oracles._linear_rows import Batch, LinearRows
 from unigrad.oracles._rows import weigh
 from unigrad.oracles._sampling import Draw
 from unigrad.prox.protocol import Psi
+from unigrad.solver.backends import XlaBackend
 from unigrad.solver.model.design import MATRIX_SPEEDUP
 from unigrad.solver.svrg.preconditioner import (
     DENSE_COMPOSITE,
@@ -33,6 +34,7 @@ from unigrad.solver.svrg.preconditioner import (
     ridge_of,
 )
 from unigrad.solver.svrg.sampling import LinearSource, Point, stream_for_hessian
+from unigrad.solver.termination.tolerance import dispersion_of, surrogate_curvature
 
 ROWS_FOR_DENSE = 32  # With so many rows a feature, a dense step costs less than its batch.
 ROWS_PER_FEATURE, MIN_ROWS = 8, 1024  # They set the size of the sample for a dense matrix.
@@ -54,7 +56,7 @@ UNIFORMLY = 1 / 4  # No row is left out.
 UNCURVED_SHARE = 0.2
 HEAVY_SHARE = 1 / 8  # A row is heavy once its shares of the columns add up to this.
 CAUTIOUS_CHECKS = 8  # Most solves are over after so many checks.
-FITTED = 0.01  # A row is fitted once its squared derivative is under this share of the mean.
+SATURATED = 0.01  # A row is saturated once its squared derivative is under this share of the mean.
 # Second differences are taken over spans that start at so many typical distances to a kink, and
 # shrink by this factor, down to this share of the last move.
 WIDEST_SPAN, SPAN_FACTOR, SHARE_OF_A_MOVE = 6, 3, 0.5
@@ -256,23 +258,24 @@ def row_curvatures(
     second, losses, squares = model.fold(x, visit, point.derivatives)[1]
     second = jnp.where(jnp.isfinite(second) & (second > 0), second, 0)
     loss, square = mean(jnp.abs(losses)), mean(squares)
-    typical = square / (2 * nonzero(loss))
+    typical = surrogate_curvature(square, loss)
     # Kinks look ever sharper as the solve closes in, which is no sign that the fit is closer.
-    dispersion = square / nonzero(jnp.maximum(mean(second), typical))
+    dispersion = dispersion_of(XlaBackend(dtype), square, mean(second), loss)
 
     has_kinks = mean(leverage * (second == 0)) > UNCURVED_SHARE * mean(leverage)
     widest = WIDEST_SPAN * jnp.sqrt(2 * loss / nonzero(typical))
     second = when(
         has_kinks, lambda: with_kinks(model, point, earlier, losses, second, widest), second
     )
-    unfitted = caution(checks).astype(dtype) + squares / nonzero(FITTED * square)
-    return (second + KINK_SHARE * typical * jnp.minimum(unfitted, 1)).astype(dtype), dispersion
+    # Each row's curvature has a floor, of which a saturated row keeps only a share.
+    share = floor_weight(checks).astype(dtype) + squares / nonzero(SATURATED * square)
+    return (second + KINK_SHARE * typical * jnp.minimum(share, 1)).astype(dtype), dispersion
 
 
-def caution(checks: jax.Array) -> jax.Array:
-    """The share of the least curvature that a fitted row keeps.
+def floor_weight(checks: jax.Array) -> jax.Array:
+    """The share of the curvature floor that a saturated row keeps, after so many `checks`.
 
-    It may soon curve again. But the longer it has not, the more that caution costs.
+    The row may soon curve again. But the longer it has not, the more the floor slows the steps.
     """
     return 0.5 ** jnp.maximum(checks - CAUTIOUS_CHECKS, 0).astype(jnp.float32)
 

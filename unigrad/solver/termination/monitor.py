@@ -1,6 +1,7 @@
 """The convergence monitor: the best point, the bounds on F*, and whether the solve still gains.
 
-An algorithm checks a point in four steps. It has the monitor `observe` F and the duality gap there.
+A check is the test of convergence that ends each iteration. It has four steps. The algorithm has
+the monitor `observe` F and a gap there.
 It gets the tolerances from `tolerance.py`. It has `estimate` compare its error with them. And it
 has `conclude` give the status, once it has said whether that estimate can be trusted.
 """
@@ -90,6 +91,12 @@ class Monitor(NamedTuple):
             checks=self.checks + 1,
         )
 
+    def with_progress(self, backend: Backend, has_progressed: Array) -> "Monitor":
+        """Counts this check as progress, for a reason that F and the residual do not show."""
+        return self._replace(
+            progress_check=backend.xp.where(has_progressed, self.checks, self.progress_check)
+        )
+
     def decrease(self, backend: Backend) -> Array:
         """How far F has fallen from the null model, or from the start if there is none."""
         first = backend.xp.where(
@@ -113,7 +120,7 @@ class Evidence(NamedTuple):
         value: F there.
         gradient: ∇f there, or a subgradient.
         is_finite: Whether that, the point and its gradient are finite.
-        gap: A certified bound on F − F*. It is infinite if there is none.
+        gap: A certified bound on F − F*: a Frank–Wolfe or a duality gap. It may be infinite.
         residual: √(2δ), where δ is the decrease that a step in the assumed Hessian predicts. For
             Newton's method that is the Newton decrement λ.
         relative_curvature: The least curvature that F may have, over that of the assumed Hessian.

@@ -11,7 +11,15 @@ the solution has F − F* = s²·φ/2n. With the `decrease` of F so far, that gi
     statistical = STANDARD_ERRORS²·φ/2n
 
 A solve aims at `target`. Where rounding hides that much, it may settle for `statistical`, or for
-tol·decrease if the fit interpolates the data. If the dtype cannot hold even that, it has STALLED.
+tol·decrease if the fit interpolates the data: that is the `acceptable` error.
+
+Rounding x and the null model's prediction to the result's dtype moves the predictions by about
+
+    rounding = ε·‖x‖ + ε·‖null prediction‖,   in the norm of the Hessian's diagonal.
+
+The fit interpolates if √φ is no more than a few times that. Otherwise the errors of n rows average
+out, so the dtype resolves the answer if rounding²/n ≤ `acceptable`, and if the spacing of the
+floats at the intercept is within that error too. If it does not, the solve has STALLED.
 """
 
 from typing import NamedTuple
@@ -57,7 +65,7 @@ class Tolerances(NamedTuple):
         acceptable: The F − F* that will do where rounding hides anything less.
         floor: The residual below which the rounding of the predictions rules.
         noise: What that rounding adds to the error of a computed F.
-        reach: How far from where it was measured φ still holds.
+        reach: How far x may be from where φ was measured, before φ has to be measured again.
         is_resolved: Whether the dtype can hold the data and the answer as finely as is asked.
     """
 
@@ -67,6 +75,17 @@ class Tolerances(NamedTuple):
     noise: Array
     reach: Array
     is_resolved: Array
+
+
+def surrogate_curvature(squared_derivative: Array, loss: Array) -> Array:
+    """ℓ′²/2ℓ: the second derivative of the squared error that has this derivative and loss."""
+    return squared_derivative / or_one(2 * loss)
+
+
+def dispersion_of(backend: Backend, squared_derivative: Array, second: Array, loss: Array) -> Array:
+    """φ, from the rows' means of ℓ′², ℓ″ and |ℓ|. The surrogate stands in where ℓ″ is too small."""
+    curvature = backend.xp.fmax(second, surrogate_curvature(squared_derivative, loss))
+    return squared_derivative / or_one(curvature)
 
 
 def tolerances_at(
@@ -91,14 +110,15 @@ def tolerances_at(
     level = dispersion * min(1, MANY_ROWS / rows)
     target = tol * xp.minimum(xp.maximum(decrease, MIN_DECREASE * level), level)
 
-    of_x = backend.result_eps * xp.sqrt(backend.sum((x * scale.root_diagonal[:, None]) ** 2))
-    of_offset, of_intercept = _intercept_rounding(backend, scale.root_diagonal, centring)
-    rounding = of_x + of_offset
+    x_rounding = backend.result_eps * xp.sqrt(backend.sum((x * scale.root_diagonal[:, None]) ** 2))
+    null_rounding, intercept_error = _intercept_rounding(backend, scale.root_diagonal, centring)
+    rounding = x_rounding + null_rounding
     # A fit is exact if rounding explains its dispersion. Where much of the size of the numbers is a
     # shift, only the rounding of the data itself may, or it could explain away real noise.
-    explained = xp.maximum(2 * FLOOR_ULPS * of_x / diagnostics.data_ratio, rounding / 2)
-    interpolates = (deviation <= explained) & ~diagnostics.has_lost_digits(backend)
+    by_rounding = xp.maximum(2 * FLOOR_ULPS * x_rounding / diagnostics.data_ratio, rounding / 2)
+    interpolates = (deviation <= by_rounding) & ~diagnostics.has_lost_digits(backend)
     statistical = STANDARD_ERRORS**2 * dispersion / (2 * rows)
+    # A `tol` below the default tightens the statistical error in proportion.
     strictness = xp.minimum(tol / default_tolerance(backend.result_dtype), 1)
     acceptable = xp.maximum(
         xp.where(interpolates, tol * decrease, strictness * statistical), target
@@ -106,7 +126,7 @@ def tolerances_at(
 
     # Rounding the targets is noise of its own, which moves the solution like any other.
     allowed = xp.maximum(statistical, acceptable)
-    holds_intercept = of_intercept**2 / 2 <= INTERCEPT_SHARE * allowed
+    holds_intercept = intercept_error**2 / 2 <= INTERCEPT_SHARE * allowed
     is_resolved = (rounding**2 <= rows * allowed) & holds_intercept
     return Tolerances(
         target=target,

@@ -34,14 +34,15 @@ BEYOND_DOUBT = 100  # A change of so many times its noise is beyond doubt.
 # A loss that attains its infimum, as a hinge does, gets there within a factor SOON of where it has
 # only this share of its decrease left. One that only approaches it does not.
 LAST_SHARE_OF_A_ROW, LAST_SHARE_OF_A_SUM, SOON = 1e-3, 1e-6, 1.3
+MAX_TAIL_SHARE = 1 / 8  # Noise may raise that share up to this.
+# A loss is judged if it has fallen by so many times its noise, which leaves room for a tail.
+SIGNIFICANT, SIGNIFICANT_IF_INEXACT = BEYOND_DOUBT / 3, 30 * BEYOND_DOUBT
 
-# Each attempt for a linear model holds more rows still. The early ones add few rows each.
+# Each attempt for a linear model constrains more rows. The early ones add few rows each.
 EARLY_ATTEMPTS, MAX_ATTEMPTS = 6, 10
 MAX_PRODUCTS = 100  # One projection may take so many products with X.
 VANISHED = 1e-3  # Nothing is left of a direction once it has shrunk to this share.
-SMALL_DERIVATIVE = (
-    0.03  # A row is as good as fitted once its derivative is this share of the typical one.
-)
+SMALL_DERIVATIVE = 0.03  # A row is saturated once its derivative is this share of the typical one.
 TIE_ULPS = 256  # A row within so many roundings of its terms counts as lying on the boundary.
 CLEAR_OF_TIES = 16  # Some row must move so many times more than a tie, or ties are all there is.
 MAX_COORDINATES = 16  # So many coordinates of any other problem are tried alone.
@@ -182,29 +183,31 @@ def never_attains(ray: Ray, walk: Walk, has_rows: bool) -> Array:
     Only the losses that have fallen by far more than their noise are judged.
     """
     backend, xp, limits = ray.backend, ray.backend.xp, walk.losses
-    falls = walk.at_zero - limits
-    most, most_risen = ray.total(xp.stack([falls.max(), -falls.min()]), jax.lax.pmax)
-    decrease, size = ray.total(xp.stack([falls.sum(), abs(limits).sum()]))
+    decreases = walk.at_zero - limits
+    greatest, rise = ray.total(xp.stack([decreases.max(), -decreases.min()]), jax.lax.pmax)
+    total, size = ray.total(xp.stack([decreases.sum(), abs(limits).sum()]))
     # Along a short or a level line, some rows gain what others lose.
-    has_fallen = (most_risen <= MINOR_SHARE * most) | (decrease > BEYOND_DOUBT * ray.noise(size))
+    has_fallen = (rise <= MINOR_SHARE * greatest) | (total > BEYOND_DOUBT * ray.noise(size))
 
     noise = ray.rounding(limits) / 2
-    share = LAST_SHARE_OF_A_ROW if has_rows else LAST_SHARE_OF_A_SUM
     if has_rows:
-        inexactness = MINOR_SHARE * size / ray.total(len(limits))
+        share, if_inexact = LAST_SHARE_OF_A_ROW, MINOR_SHARE * size / ray.total(len(limits))
     else:
         noise = xp.where(ray.is_inexact, ray.noise(size), noise)
-        inexactness = 30 * BEYOND_DOUBT * noise  # The last of the decrease is then a small share.
-    least = xp.where(ray.is_inexact, inexactness, BEYOND_DOUBT / 3 * noise)
-    counts = falls > xp.maximum(MINOR_SHARE * most, least)
-    last_part = xp.maximum(share * falls, xp.minimum(BEYOND_DOUBT * noise, falls / 8))
+        share, if_inexact = LAST_SHARE_OF_A_SUM, SIGNIFICANT_IF_INEXACT * noise
+    threshold = xp.where(ray.is_inexact, if_inexact, SIGNIFICANT * noise)
+    is_significant = decreases > xp.maximum(MINOR_SHARE * greatest, threshold)
+    # The tail is the last share of a loss's decrease. It has to stand out from the noise.
+    above_noise = xp.minimum(BEYOND_DOUBT * noise, MAX_TAIL_SHARE * decreases)
+    tail = xp.maximum(share * decreases, above_noise)
 
     def is_above(t: Array, margin: Array) -> Array:
-        return ray.total(xp.sum(counts & (abs(ray.losses(t) - limits) > margin))) > 0
+        """Whether any significant loss at t is more than `margin` from its limit."""
+        return ray.total(xp.sum(is_significant & (abs(ray.losses(t) - limits) > margin))) > 0
 
     def bisect(last: _Bracket) -> _Bracket:
         middle = xp.sqrt(last.low) * xp.sqrt(last.high)
-        ends = backend.select(is_above(middle, last_part), (middle, last.high), (last.low, middle))
+        ends = backend.select(is_above(middle, tail), (middle, last.high), (last.low, middle))
         return _Bracket(*ends, last.count + 1)
 
     def is_still_above() -> Array:
@@ -216,7 +219,7 @@ def never_attains(ray: Ray, walk: Walk, has_rows: bool) -> Array:
 
 
 def open_part(backend: Backend, psi: Penalty, v: Array) -> Array:
-    """The entries of v that can go on for ever in their direction at no cost in ψ."""
+    """The projection of v on ψ's recession cone: the entries that can grow at no cost in ψ."""
     return backend.xp.where(backend.xp.where(v > 0, *psi.open_directions(v)), v, 0)
 
 
@@ -224,10 +227,10 @@ def open_part(backend: Backend, psi: Penalty, v: Array) -> Array:
 
 
 class LinearSearch(NamedTuple):
-    """`held` are the predictions that the next `direction` must leave alone."""
+    """The next `direction` d must have (X·d)ᵢ = 0 for the `constrained` predictions."""
 
     direction: Array
-    held: Array
+    constrained: Array
     has_found: Array
     attempts: Array
     goes_on: Array
@@ -241,7 +244,10 @@ def search_linear_model(
     centring: Centring | None,
     precondition: Operator,
 ) -> LinearSearch:
-    """Tries x itself, and then the part of it that moves none of the rows which resist.
+    """Tries x itself, and then its projections on the null space of a growing set of rows.
+
+    Those are the rows that a separating direction would have on its boundary: the ones whose
+    derivative is still large, or whose loss rose along the last direction.
 
     `first` are the rows' derivatives at x. The last direction is zero if none is left to try.
     """
@@ -250,7 +256,7 @@ def search_linear_model(
     if centring is not None:
         is_open = is_open & (centring.intercept[:, None] == 0)
         whole = x + centring.intercept[:, None] * centring.offset
-    # The intercept alone can recede only if the rows all pull one of its outputs the same way.
+    # The intercept alone can recede only if the rows' derivatives in one output have one sign.
     is_one_sided = abs(design.column_means(first)) >= design.column_means(abs(first)) / 2
     blank = LinearSearch(0 * x, xp.zeros(first.shape, bool), np.False_, np.int32(0), np.True_)
 
@@ -262,29 +268,29 @@ def search_linear_model(
             return design.weighted(f.loss.values(z))
 
         def attempt(last: LinearSearch) -> LinearSearch:
-            direction = project(last.held)
+            direction = project(last.constrained)
             moves = design.times(direction)
             ties = TIE_ULPS * backend.eps * design.term_sizes(direction)
-            counts = design.weighted(xp.ones_like(moves)) > 0
+            has_weight = design.weighted(xp.ones_like(moves)) > 0
             is_clear = design.mean(xp.where(abs(moves) > CLEAR_OF_TIES * ties, 1.0, 0.0)) > 0
-            moves = xp.where(counts & (abs(moves) > ties) & is_clear, moves, 0)
+            moves = xp.where(has_weight & (abs(moves) > ties) & is_clear, moves, 0)
             speed = design.total(xp.max(abs(moves)), jax.lax.pmax)
             ray = Ray(
                 backend, lambda t: losses(predictions + (t - 1) * moves), here, speed, design.total
             )
             walk = follow(ray)
 
-            # Holding too many rows leaves no direction. So at first it is only those that pull
-            # hardest or go farthest uphill, and later all that pull or go uphill at all.
+            # Too many constraints leave no direction. So at first only the rows with the largest
+            # derivatives or the largest moves uphill are added, and later all that have any.
             is_late = last.attempts >= EARLY_ATTEMPTS
             uphill = xp.where(walk.rose[:, None] & (first * moves >= 0), abs(moves), 0)
             worst = design.total(xp.max(uphill), jax.lax.pmax)
-            resists = (uphill > xp.where(is_late, 0, 0.99) * worst) & (last.attempts > 0)
-            pulls = abs(first) > xp.where(is_late, SMALL_DERIVATIVE, 1) * typical
-            held = last.held | resists | pulls
+            rose_most = (uphill > xp.where(is_late, 0, 0.99) * worst) & (last.attempts > 0)
+            is_unsaturated = abs(first) > xp.where(is_late, SMALL_DERIVATIVE, 1) * typical
+            constrained = last.constrained | rose_most | is_unsaturated
             goes_on = (speed > 0) & ~walk.never_rises & (last.attempts < MAX_ATTEMPTS)
             has_found = never_attains(ray, walk, has_rows=True)
-            return LinearSearch(direction, held, has_found, last.attempts + 1, goes_on)
+            return LinearSearch(direction, constrained, has_found, last.attempts + 1, goes_on)
 
         here = losses(predictions)
         return backend.while_loop(lambda last: last.goes_on, attempt, blank)
@@ -293,7 +299,7 @@ def search_linear_model(
 
 
 class _Projection(NamedTuple):
-    """`moves` are the changes of the held predictions along `v`."""
+    """`moves` are the changes of the constrained predictions along `v`."""
 
     v: Array
     moves: Array
@@ -315,22 +321,24 @@ def _projection(f: Linear, psi: Penalty, whole: Array, precondition: Operator) -
     def length(v: Array) -> Array:
         return xp.sqrt(backend.sum((v * norms) ** 2))
 
-    def project(held: Array) -> Array:
+    def project(constrained: Array) -> Array:
         def iterate(last: _Projection) -> _Projection:
             gradient = xp.where(is_open, design.gradient(last.moves), 0)
             preconditioned = xp.where(is_open, precondition(gradient), 0)
             inner_product = backend.sum(gradient * preconditioned)
             search = preconditioned + inner_product / or_one(last.inner_product) * last.search
-            image = xp.where(held, design.times(search), 0)
+            image = xp.where(constrained, design.times(search), 0)
             step = backend.sum(gradient * search) / or_one(design.mean(image**2))
             v, moves = last.v - step * search, last.moves - step * image
             return _Projection(v, moves, search, inner_product, last.products + 1)
 
         def goes_on(last: _Projection) -> Array:
-            is_held = design.mean(last.moves**2) <= (4 * backend.eps * size) ** 2
-            return ~is_held & (length(last.v) > VANISHED * size) & (last.products < MAX_PRODUCTS)
+            is_feasible = design.mean(last.moves**2) <= (4 * backend.eps * size) ** 2
+            return (
+                ~is_feasible & (length(last.v) > VANISHED * size) & (last.products < MAX_PRODUCTS)
+            )
 
-        first = _Projection(whole, xp.where(held, design.times(whole), 0), 0 * whole, 0.0, 0)
+        first = _Projection(whole, xp.where(constrained, design.times(whole), 0), 0 * whole, 0.0, 0)
         v = backend.while_loop(goes_on, iterate, first).v
         is_real = (abs(v * norms) > TIE_ULPS * backend.eps * size) & (length(v) > VANISHED * size)
         return xp.where(is_real, open_part(backend, psi, v), 0)
