@@ -161,3 +161,26 @@ def test_under_jit_it_is_nan():
     assert np.isnan(jax.jit(ug.standard_errors)(problem, params)["kernel"]).all()
     with pytest.raises(TypeError, match="LinearModel or a FiniteSum"):
         ug.covariance(lambda x: x**2, 0.0)
+
+
+def test_a_hessian_that_few_rows_carry_or_that_misses_real_kinks_is_refused(x64):
+    few = ug.LinearModel(optax.huber_loss, np.ones((101, 1)), 1e3 * np.arange(-50, 51))
+    kinked = ug.LinearModel(
+        lambda z, y: (z - y) ** 2 / 2 + (y > 1) * abs(z - y),
+        np.ones((100, 1)),
+        np.linspace(2, 4, 100),
+    )
+    for problem, fit in ((few, 0.0), (kinked, 3.0)):
+        with pytest.raises(ValueError, match="does not hold over a standard error"):
+            ug.covariance(problem, np.array([fit]))
+
+
+@pytest.mark.parametrize("unit", [1, 1e-4])
+def test_hubers_sandwich_in_any_units(x64, unit):
+    y = np.random.default_rng(0).standard_t(3, 200)
+    y = np.r_[y, -y]
+    problem = ug.LinearModel(
+        lambda z, y: optax.huber_loss(z, y, delta=unit), np.ones((400, 1)), unit * y
+    )
+    expected = np.sqrt(np.sum(y.clip(-1, 1) ** 2)) / np.sum(abs(y) < 1)
+    assert ug.standard_errors(problem, np.zeros(1))[0] == pytest.approx(unit * expected)

@@ -204,3 +204,10 @@ def test_lambda_max_of_a_lasso_whose_coefficients_sum_to_zero(x64):
         X, y = table(seed=seed)
         found = ug.lambda_max(ug.LinearModel(optax.l2_loss, X, y), np.zeros(10), prox)
         assert found == pytest.approx(np.ptp(y @ X) / 2 / len(y), rel=1e-10)
+
+
+def test_a_huge_entry_hides_neither_a_contradiction_nor_a_slack_constraint():
+    with pytest.raises(ValueError, match="polyhedron is empty"):
+        ug.prox.polyhedron([[1, 0], [0, 1], [0, 1]], [1e9, 1, -np.inf], [np.inf, np.inf, 0])
+    psi, x = ug.prox.polyhedron([[0, 1]], None, 1), jnp.array([1e5, 0.5])
+    np.testing.assert_array_equal(jax.jacfwd(psi.onto_manifold)(x, x, 0 * x), np.eye(2))

@@ -58,7 +58,11 @@ def test_a_pipeline_in_a_grid_search_with_two_workers():
     X, y = load_diabetes(return_X_y=True, scaled=False)
     ours, theirs = (
         GridSearchCV(
-            make_pipeline(StandardScaler(), model), {name: [0.1, 1, 10]}, cv=3, n_jobs=2
+            make_pipeline(StandardScaler(), model),
+            {name: [0.1, 1, 10]},
+            cv=3,
+            n_jobs=2,
+            scoring="r2",
         ).fit(X, y)
         for model, name in [
             (GLMRegressor(lambda z, y: (z - y) ** 2 / 2, l1_ratio=1), "glmregressor__alpha"),

@@ -255,3 +255,44 @@ def test_a_constant_in_the_loss_does_not_move_a_ridges_grid():
     losses = "poisson", lambda z, y: jnp.exp(z) - y * z
     grids = (GLMRegressorCV(loss, 2, cv=2).fit(X, y + 100).alphas_ for loss in losses)
     np.testing.assert_allclose(*grids, rtol=1e-4)
+
+
+def test_an_elastic_nets_grid_reaches_a_weak_ridge_when_y_is_large():
+    random = np.random.default_rng(0)
+    X = random.normal(size=(200, 3))
+    y = 1e5 * (X[:, 0] + 0.1 * random.normal(size=200))
+    model = GLMRegressorCV(alphas=10, l1_ratio=0.5, standardize=True, cv=2).fit(X, y)
+    assert model.coef_[0] == pytest.approx(1e5, rel=0.03)
+
+
+def test_a_gamma_fit_whose_coefficients_are_near_zero_has_standard_errors():
+    random = np.random.default_rng(0)
+    X, y = random.normal(size=(100, 1)), 1 + 1e-3 * random.normal(size=100)
+    peer = sm.GLM(y, sm.add_constant(X), FAMILIES["gamma"]).fit()
+    errors = GLMRegressor("gamma").fit(X, y).summary()["std_err"]
+    np.testing.assert_allclose(errors, peer.bse, rtol=1e-4)
+
+
+def test_a_loss_that_counts_its_classes_from_the_predictors():
+    X, y = load_iris(return_X_y=True)
+    loss = lambda z, y: optax.softmax_cross_entropy(z, jax.nn.one_hot(y, z.shape[-1]))  # noqa: E731
+    expected = GLMClassifier(alpha=0.1).fit(X, y).coef_
+    np.testing.assert_allclose(GLMClassifier(loss, 0.1).fit(X, y).coef_, expected, atol=1e-4)
+
+
+def test_a_score_takes_the_offset_and_goes_by_a_loss_of_ones_own():
+    X, y, counts, offset = visits()
+    named = GLMRegressor("poisson").fit(X, y, offset=offset)
+    means = named.predict(X, offset)
+    assert named.score(X, y, offset=offset) == pytest.approx(
+        1 - np.mean((y - means) ** 2) / np.var(y)
+    )
+    own = GLMRegressor(lambda z, y: jnp.exp(z) - y * z).fit(X, y, offset=offset)
+    expected = np.average(y * np.log(means) - means, weights=counts)
+    assert own.score(X, y, counts, offset) == pytest.approx(expected, rel=1e-5)
+
+
+def test_reordered_columns_are_refused_when_their_names_are_numbers():
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(20, 2)))
+    with pytest.raises(ValueError, match="another order"):
+        GLMRegressor(alpha=0.1).fit(frame, frame[0]).predict(frame[[1, 0]])

@@ -45,6 +45,8 @@ MAX_DISTANCE = 0.3  # The Newton step may be so many standard errors long. CONVE
 MAX_VARIANCE_GROWTH = 1.5
 TOLERANCE_MARGIN = 18  # An error of tol·φ is a step of √(2·tol·φ), and three of those are allowed.
 UNEXPLAINED_SHARE = 0.05  # Kinks that add less to the curvature hardly change a standard error.
+# Over the fit's own error, the curvature may be so many times the Hessian's before it is refused.
+MIN_SECANT_RATIO, MAX_SECANT_RATIO = 0.5, 1.5
 NAMED_SHARE, MOST_NAMED = 0.05, 8  # An error names the entries that have this share of a direction.
 
 
@@ -58,6 +60,7 @@ class _Fault(enum.IntEnum):
     SINGULAR = 4
     NOT_STATIONARY = 5
     NO_MINIMISER = 6
+    UNSTEADY_HESSIAN = 7
 
 
 _MESSAGES = {
@@ -83,6 +86,11 @@ _MESSAGES = {
     _Fault.NO_MINIMISER: (
         "The loss has no minimiser near `params`: it is still flattening along {names}. The "
         "classes may be separable by those columns. Drop them, or merge rare levels."
+    ),
+    _Fault.UNSTEADY_HESSIAN: (
+        "The Hessian at `params` does not hold over a standard error: the loss has kinks, or too "
+        "few rows lie where it curves. Widen that part, as a larger `delta` does for Huber's "
+        "loss, or use the bootstrap."
     ),
 }
 
@@ -225,34 +233,37 @@ def _estimate(model: Model, params: Tree, robust: bool) -> _Estimate:
     inverse, eigenvalue, flattest = inverted(hessian)
     matrix = (inverse @ products @ inverse if robust else inverse) / count
 
-    # The Newton step's length, less what the rounding of the user's parameters explains.
+    # A standard error has the length √(dispersion/N) in H's norm, for the dispersion tr(H⁻¹·S)/p.
     step, user_x = inverse @ gradient, abs(fit.to_user) @ abs(fit.x)
     dispersion = 1 if rows.loss.ties_rows else xp.sum(inverse * products) / len(step)
+    # The distance is the Newton step's, less what the rounding of the user's parameters explains.
     rounding = DATA_ULPS * backend.result_eps * (scale @ user_x)
     length = xp.maximum(xp.sqrt(abs(step @ gradient)) - rounding, 0)
     distance = xp.where(length > 0, length * xp.sqrt(count / dispersion), 0)
-    # Weights do not tighten the solver's tolerance, so a converged fit may be so far off.
-    of_solver = xp.sqrt(TOLERANCE_MARGIN * default_tolerance(backend.result_dtype) * count)
-    allowed = xp.maximum(
-        MAX_DISTANCE * xp.sqrt(xp.minimum(count / rows.size, 1)),
-        of_solver * min(MANY_ROWS / rows.size, 1) ** 0.5,
-    )
     growth = xp.diagonal(inverted(fit.moments(fit.x - step, False).hessian)[0] / inverse)
 
     found = {
-        _Fault.KINKS: fit.is_smooth is False,
+        _Fault.KINKS: (eigenvalue <= least) & (fit.is_smooth is False),
         _Fault.NOT_FINITE: ~is_finite,
         _Fault.NOT_A_MINIMUM: eigenvalue < -(least**0.5),
         _Fault.SINGULAR: eigenvalue <= least,
-        _Fault.NOT_STATIONARY: ~(distance <= allowed),
+        _Fault.NOT_STATIONARY: ~(distance <= _allowed_distance(backend, count, rows.size)),
         _Fault.NO_MINIMISER: ~(xp.max(growth) <= MAX_VARIANCE_GROWTH),
     }
     fault = xp.select([xp.asarray(flag) for flag in found.values()], list(map(int, found)), 0)
-    if fit.is_smooth is None:
-        v = inverse @ (scale * np.random.default_rng(0).normal(size=len(step)).astype(step.dtype))
-        reach = xp.maximum(xp.sqrt(dispersion / rows.size), rounding / backend.result_eps**0.5)
-        has_kinks = _has_kinks(backend, fit, v * reach / xp.sqrt(v @ hessian @ v), hessian)
+
+    # v is a random direction that is one standard error long. The fit's own error is √p times that.
+    v = inverse @ (scale * np.random.default_rng(0).normal(size=len(step)).astype(step.dtype))
+    reach = xp.maximum(xp.sqrt(dispersion / rows.size), rounding / backend.result_eps**0.5)
+    v = v * reach / xp.sqrt(v @ hessian @ v)
+    if not fit.is_smooth:
+        secant, greatest = _curvatures(backend, fit, v, hessian)
+        has_kinks = secant > (1 + UNEXPLAINED_SHARE) * greatest
         fault = xp.where((fault == _Fault.NONE) & has_kinks, _Fault.KINKS, fault)
+    if robust:  # A likelihood's errors are by convention those of the Hessian at the fit.
+        secant, greatest = _curvatures(backend, fit, v * len(step) ** 0.5, hessian)
+        is_unsteady = (secant < MIN_SECANT_RATIO) | (secant > MAX_SECANT_RATIO * greatest)
+        fault = xp.where((fault == _Fault.NONE) & is_unsteady, _Fault.UNSTEADY_HESSIAN, fault)
     direction = xp.where(fault == _Fault.NO_MINIMISER, growth > MAX_VARIANCE_GROWTH, flattest)
 
     # The packed entries are put in the order of `ravel_pytree`.
@@ -263,14 +274,23 @@ def _estimate(model: Model, params: Tree, robust: bool) -> _Estimate:
     return _Estimate((matrix + matrix.T) / 2, fault, direction[order], distance)
 
 
-def _has_kinks(backend: Backend, fit: Fit, v: Array, hessian: Array) -> Array:
-    """Whether the gradient changes by more from x − v to x + v than the curvature explains.
+def _allowed_distance(backend: Backend, count: Array, size: int) -> Array:
+    """In standard errors, for `size` rows whose weights add up to `count`."""
+    xp, tol = backend.xp, default_tolerance(backend.result_dtype)
+    # Weights do not tighten the solver's tolerance, so a converged fit may be so far off.
+    by_tolerance = xp.sqrt(TOLERANCE_MARGIN * tol * count * min(MANY_ROWS / size, 1))
+    return xp.maximum(MAX_DISTANCE * xp.sqrt(xp.minimum(count / size, 1)), by_tolerance)
 
-    v is about a standard error long, since that is where the Hessian has to hold.
+
+def _curvatures(backend: Backend, fit: Fit, v: Array, hessian: Array) -> tuple[Array, Array]:
+    """The secant curvature from x − v to x + v, and the greatest at those ends and at x.
+
+    Both are relative to vᵀ·H·v. Kinks add to the first, and not to the second.
     """
     below, above = (fit.moments(fit.x + side * v, False) for side in (-1, 1))
     curvatures = backend.xp.stack([v @ H @ v for H in (below.hessian, hessian, above.hessian)])
-    return (above.gradient - below.gradient) @ v / 2 > (1 + UNEXPLAINED_SHARE) * curvatures.max()
+    secant = (above.gradient - below.gradient) @ v / 2
+    return secant / curvatures[1], curvatures.max() / curvatures[1]
 
 
 def _names_along(direction: np.ndarray, rows: Rows, params: Tree) -> str:

@@ -38,7 +38,7 @@ class Fit(NamedTuple):
     Attributes:
         moments: It takes a point, and whether `score_products` are wanted.
         to_user: The matrix that maps a step in these coordinates to one in the user's.
-        is_smooth: Whether the loss has no kinks; None if that is not known.
+        is_smooth: Whether a scan of a linear model's loss found no kinks; None for any other f.
     """
 
     x: Array

@@ -41,6 +41,9 @@ SPARE_ITERATIONS, MAX_ROUNDS = 10, 8
 # At a degenerate vertex, rounding can make the method cycle. So from the third round on, each
 # multiplies the tolerance by this.
 LOOSENING = 3
+# The test of emptiness solves so many linear programs. A row may miss by this share of its terms.
+REFINEMENTS, FEASIBILITY = 3, 1e-6
+INFEASIBLE = 2  # This is the status that SciPy gives.
 
 
 class _Constraints(NamedTuple):
@@ -222,8 +225,8 @@ class Polyhedron(Euclidean, ConvexSet):
             _is_unheld(net, y) / (h + net.ridge),
             0 if l1 is None else l1 * jnp.sign(y),
         )
-        smooth = constraints.onto_faces(inverse * (h * x - g - signed), sides, inverse)
-        return unravel(moving_like(y, smooth))
+        for_derivative = constraints.onto_faces(inverse * (h * x - g - signed), sides, inverse)
+        return unravel(moving_like(y, for_derivative))
 
     def shrink(self, x: Tree, t: jax.Array) -> Tree:
         return self._step(self.net, x, 0, 1 / t)
@@ -257,8 +260,10 @@ class Polyhedron(Euclidean, ConvexSet):
         unheld = ravel_pytree(self.net.onto_manifold(optax.tree.ones_like(x), x, g))[0]
         (point, unravel), y = ravel_pytree(x), ravel_pytree(y)[0]
         A, lower, upper = constraints = self._constraints(point)
-        size = jnp.max(abs(point)) * jnp.sum(abs(A), axis=1)
-        values, near = A @ point, ACTIVE_ROUNDINGS * jnp.finfo(point.dtype).eps * size
+        # A solution has no multipliers, so its active set is found again, with a step's tolerance.
+        eps = jnp.finfo(point.dtype).eps
+        terms = abs(A) @ (abs(point) + eps**0.5 * jnp.max(abs(point)))
+        values, near = A @ point, ACTIVE_ROUNDINGS * eps * terms
         sides = jnp.where(values >= upper - near, 1, jnp.where(values <= lower + near, -1, 0))
         return unravel(constraints.onto_faces(unheld * y, sides, unheld))
 
@@ -276,8 +281,9 @@ class Polyhedron(Euclidean, ConvexSet):
 def polyhedron(A: Tree, lower: Tree, upper: Tree, *, penalty: Prox | None = None) -> Prox:
     """The constraints lower ≤ A·x ≤ upper, with an entrywise penalty if one is given.
 
-    x is all the entries of the parameters, in the order of `ravel_pytree`. A step takes about one
-    QR factorisation of Aᵀ for each active constraint, so this suits up to about a hundred rows.
+    x is all the entries of the parameters, in the order of `ravel_pytree`, which puts a "bias"
+    before a "kernel". A step takes about one QR factorisation of Aᵀ for each active constraint, so
+    this suits up to about a hundred rows.
 
     Args:
         A: A matrix with a row for each constraint, and a column for each entry of x.
@@ -336,7 +342,16 @@ def _is_empty(A: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> bool:
     A = A / np.where(A.any(axis=0), abs(A).max(axis=0), 1)
     norms = np.where(A.any(axis=1), abs(A).max(axis=1), 1)
     bounds = np.stack([lower, upper]) / norms
-    bounds /= abs(np.clip(0, *bounds)).max()
-    rows = optimize.LinearConstraint(A / norms[:, None], *bounds)
-    found = optimize.milp(np.zeros(A.shape[1]), bounds=(-np.inf, np.inf), constraints=rows)
-    return bool(found.status == 2)
+    A, x = A / norms[:, None], np.zeros(A.shape[1])
+    # A huge bound hides the others within those tolerances, so x is refined on what it misses.
+    for _ in range(REFINEMENTS):
+        slack = FEASIBILITY * abs(A) @ abs(x)
+        misses = bounds - A @ x + [-slack, slack]
+        if not (scale := abs(np.clip(0, *misses)).max()):
+            break
+        rows = optimize.LinearConstraint(A, *(misses / scale))
+        found = optimize.milp(0 * x, bounds=(-np.inf, np.inf), constraints=rows)
+        if found.x is None:
+            return bool(found.status == INFEASIBLE)
+        x = x + scale * found.x
+    return False

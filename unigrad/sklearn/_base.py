@@ -140,6 +140,9 @@ class GLM(BaseEstimator, abc.ABC):
                 {"X": _tables.row_labels(X), "offset": _tables.row_labels(offset)}, "rows"
             )
             validate_data(self, X, reset=False, skip_check_array=True)
+            # scikit-learn checks only names that are strings.
+            names = {"X": _tables.column_names(X), "fit": tuple(self._encoding.names)}
+            _tables.refuse_reordered(names, "columns")
             design: Matrix = self._encoding.design(X)
         else:
             design = validate_data(self, X, reset=False, accept_sparse="csr", dtype=np.float64)

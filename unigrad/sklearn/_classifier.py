@@ -7,6 +7,7 @@ import numpy as np
 import optax
 import scipy.special
 from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 
@@ -53,7 +54,8 @@ class Classification(ClassifierMixin, GLM):
                 return jointly(family, count)
             values = own
         # A loss of one predictor sets each class against the rest.
-        targets = (np.array(values, float)[1 * (labels == k)] for k in range(count == 2, count))
+        positive_classes = [1] if count == 2 else range(count)
+        targets = (np.array(values, float)[1 * (labels == k)] for k in positive_classes)
         return [dataclasses.replace(rows, family=family, y=y) for y in targets]
 
     def _set_coefficients(self, coefficients: np.ndarray) -> list[Any] | None:
@@ -62,8 +64,10 @@ class Classification(ClassifierMixin, GLM):
             coefficients = np.diff(coefficients)
         elif _has_probabilities(self) and count > 2:
             # A common shift changes no probability. As in scikit-learn, it makes the sums zero.
+            # A penalty has fixed that shift already, for all but the intercepts.
+            has_reference_class = outputs < count
             coefficients = np.pad(coefficients, ((0, 0), (count - outputs, 0)))
-            rows = slice(None) if outputs < count else slice(1)
+            rows = slice(None) if has_reference_class else slice(1)
             coefficients[rows] -= coefficients[rows].mean(axis=1, keepdims=True)
         self.intercept_, self.coef_ = coefficients[0].copy(), coefficients[1:].T.copy()
         return None if outputs == 1 else self.classes_[count - outputs :].tolist()
@@ -82,6 +86,10 @@ class Classification(ClassifierMixin, GLM):
         """The class with the greatest linear predictor. The arguments are `decision_function`'s."""
         chosen = self._of_each_class(X, offset).argmax(axis=1)
         return self.classes_[chosen]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """The accuracy of `predict`. The arguments are those of `fit`."""
+        return accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight)
 
     @available_if(_has_probabilities)
     def predict_proba(self, X: Any, offset: Any = None) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Estimators that choose the weight of their penalty by cross-validation along a path."""
 
 import dataclasses
+import itertools
 import numbers
 from typing import TYPE_CHECKING, Any, Self
 
@@ -21,6 +22,7 @@ from unigrad.solver.backends import or_one
 from unigrad.solver.lambda_max import lambda_max
 from unigrad.solver.minimize import MAX_PASSES, minimize
 from unigrad.solver.path import path
+from unigrad.solver.termination.tolerance import surrogate_curvature
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,6 +31,8 @@ if TYPE_CHECKING:
 # leaves a tenth of a degree of freedom.
 RIDGE_MARGIN = 10
 MIN_LASSO_SHARE = 0.01  # With a smaller `l1_ratio`, the ridge decides the grid.
+# An elastic net's grid goes on until its ridge shrinks a typical coefficient by this share at most.
+LAST_SHRINKAGE = 0.01
 DEFAULT_COUNT = 100
 
 
@@ -64,8 +68,9 @@ class CrossValidated(GLM):
             folds = check_cv(self.cv, labels, classifier=is_classifier(self)).split(
                 X, labels, groups
             )
-            losses = [sum(self._held_out(task, *fold) for task in tasks) for fold in folds]
-            self.cv_losses_ = np.column_stack(losses)
+            self.cv_losses_ = np.zeros((len(self.alphas_), len(folds := list(folds))))
+            for (k, fold), task in itertools.product(enumerate(folds), tasks):
+                self.cv_losses_[:, k] += self._held_out(task, *fold)
             means, errors = self._curve()
             best = np.nanargmin(means)
             self.alpha_min_ = self.alphas_[best]
@@ -119,6 +124,7 @@ class CrossValidated(GLM):
         _checks.count("alphas", count)
         _checks.in_range("eps", self.eps, 0, 1)
         tops, bottoms = zip(*map(self._range, tasks), strict=True)
+        # `lambda_max` is zero if no column helps at any weight. The grid then starts at 1.
         return np.geomspace(or_one(max(tops)), min(bottoms) or self.eps, count)
 
     def _range(self, task: Task) -> tuple[float, float]:
@@ -128,18 +134,14 @@ class CrossValidated(GLM):
             psi = task.penalty(self.l1_ratio, self.standardize)
             top = float(lambda_max(task.problem(), task.start(), psi))
             bottom = self.eps * top
+        if self.l1_ratio == 1:
+            return top, bottom
+        scales = np.ones(task.X.shape[1]) if self.standardize else deviations(task.X, task.weights)
+        diagonal = _null_curvature(task) * scales**2
         if self.l1_ratio < MIN_LASSO_SHARE:
-            variances = (
-                np.ones(task.X.shape[1])
-                if self.standardize
-                else deviations(task.X, task.weights) ** 2
-            )
-            diagonal = _null_curvature(task) * variances
-            top, bottom = (
-                min(top, RIDGE_MARGIN * diagonal.sum()),
-                min(bottom, self.eps * diagonal.min()),
-            )
-        return top, bottom
+            return min(top, RIDGE_MARGIN * diagonal.sum()), min(bottom, self.eps * diagonal.min())
+        # `lambda_max` grows with the units of y, but the effect of a ridge does not.
+        return top, min(bottom, LAST_SHRINKAGE * np.median(diagonal) / (1 - self.l1_ratio))
 
     def _held_out(self, task: Task, train: np.ndarray, test: np.ndarray) -> np.ndarray:
         """The mean loss on the `test` rows for each alpha. A fold is standardised on its own."""
@@ -167,7 +169,9 @@ def _null_curvature(task: Task) -> float:
         np.average(rows.reshape(len(z), -1).mean(axis=1), weights=task.weights)
         for rows in (diagonals, np.square(first))
     )
-    return float(curvature or or_one(squares) / or_one(2 * abs(task.mean_losses(z[None])[0])))
+    return float(
+        curvature or surrogate_curvature(or_one(squares), abs(task.mean_losses(z[None])[0]))
+    )
 
 
 class GLMRegressorCV(CrossValidated, Regression):
@@ -179,7 +183,7 @@ class GLMRegressorCV(CrossValidated, Regression):
             net that grid starts at `unigrad.lambda_max`.
         cv: A number of folds, any scikit-learn splitter, or pairs of training and test rows.
         eps: The grid ends at this share of `lambda_max`; or, for a ridge, of the least curvature of
-            a column.
+            a column. An elastic net's goes on if its ridge would still be strong there.
         rule: "min" chooses the alpha with the least mean held-out loss. "1se" chooses the largest
             whose loss is within one standard error of that.
 

@@ -97,7 +97,7 @@ def regression_family(
         raise ValueError(
             f"`y` has values from {y.min():g} to {y.max():g}, but the {loss} loss needs them to be "
             f"{needs}. Choose another `loss`"
-            + ", such as 'tweedie'." * (power == 2)
+            + ", such as 'tweedie' with a `power` below 2." * (power == 2)
             + "." * (power != 2)
         )
     fn = poisson if power == 1 else gamma if power == 2 else functools.partial(tweedie, power=power)
@@ -112,6 +112,11 @@ def binary_labels(loss: LossFunction) -> tuple[int, int] | None:
     try:
         for rows in (2, 3):  # One number of rows could pass for the number of classes.
             left, right = (loss(jnp.full(rows, z), jnp.zeros(rows, int)) for z in (-2.0, 2.0))
+        # A loss that takes the rows for classes may still broadcast, but it mixes them.
+        z, y = jnp.array([-1.0, 0.25, 0.5]), jnp.ones(3, int)
+        alone = np.array([np.sum(loss(z[k, None], y[:1])) for k in range(3)])
+        if not np.isclose(np.sum(loss(z, y)), [alone.sum(), alone.mean()]).any():
+            return None
     except (TypeError, ValueError, IndexError):
         return None
     return (-1, 1) if np.array_equal(left, right) else (0, 1)

@@ -3,12 +3,14 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 from sklearn.base import RegressorMixin
-from sklearn.utils import Tags, check_array
+from sklearn.metrics import r2_score
+from sklearn.utils import Tags, check_array, check_consistent_length, column_or_1d
 
 from unigrad.sklearn._base import GLM
-from unigrad.sklearn._losses import LossFunction, regression_family
+from unigrad.sklearn._losses import Family, LossFunction, regression_family
 from unigrad.sklearn._task import Task
 from unigrad.solver.minimize import MAX_PASSES
 
@@ -39,6 +41,22 @@ class Regression(RegressorMixin, GLM):
         """
         z = self._predictors(X, offset)
         return np.exp(z) if self._has_log_link else z
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """The R² of `predict`. For a loss of your own it is the mean loss, negated.
+
+        The arguments are those of `fit`. A search over parameters passes an `offset` here only with
+        scikit-learn's metadata routing.
+        """
+        predictions = self.predict(X, offset)
+        if not callable(self.loss):
+            return r2_score(y, predictions, sample_weight=sample_weight)
+        y, weights = column_or_1d(y, dtype=np.float64), sample_weight
+        check_consistent_length(predictions, y, weights)
+        weights = None if weights is None else np.asarray(weights, float)
+        with jax.enable_x64():
+            rows = Task(Family(self.loss), X, y, weights, None, has_intercept=False)
+            return -float(rows.mean_losses(predictions[None])[0])
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

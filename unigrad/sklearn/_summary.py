@@ -6,12 +6,14 @@ import re
 import warnings
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy.stats
 
 from unigrad import _checks
 from unigrad._tree import Tree
 from unigrad.inference import standard_errors
+from unigrad.sklearn._losses import Family
 from unigrad.sklearn._task import Task
 
 # Standard errors are worked out with the fit, so that an estimator need not keep its data. Beyond
@@ -49,24 +51,31 @@ def errors_of(task: Task, params: Tree, names: list[str], *, is_penalised: bool)
         )
     dispersion, freedom = 1.0, np.inf
     if family.power is not None:
-        # As in R and statsmodels, these are Pearson's dispersion and the expected information,
-        # which is the Hessian where each target equals its mean.
-        mean, weights = family.mean(task.predictors(params)), task.weights
-        weights = np.ones(len(mean)) if weights is None else weights
+        # As in R and statsmodels, these are Pearson's dispersion and the expected information. That
+        # is the Hessian of the least squares problem of IRLS, which has the fit's gradient too.
+        z = task.predictors(params)
+        weights = np.ones(len(z)) if task.weights is None else task.weights
         if (freedom := weights.sum() - unknown.size) <= 0:
             return Errors(
                 unknown, "The rows, counted by their weights, are too few for a dispersion."
             )
-        counted = weights > 0
-        squares = (task.y - mean)[counted] ** 2 / mean[counted] ** family.power
-        dispersion = weights[counted] @ squares / freedom
-        task = dataclasses.replace(task, y=np.where(counted, mean, task.y))
+        mean = family.mean(np.where(weights > 0, z, 0))
+        slope = mean if family.has_log_link else 1
+        residuals, information = (task.y - mean) / slope, slope**2 / mean**family.power
+        dispersion = weights @ (information * residuals**2) / freedom
+        working = np.column_stack([z + residuals, information])
+        task = dataclasses.replace(task, family=Family(_working_loss), y=working)
     try:
         found = standard_errors(task.problem(), params, robust=not family.is_likelihood)
     except ValueError as error:
         return Errors(unknown, _with_names(str(error), names))
     kind = "model-based" if family.is_likelihood else "sandwich estimates"
     return Errors(dispersion**0.5 * stacked(found), f"The standard errors are {kind}.", freedom)
+
+
+def _working_loss(z: jax.Array, working: jax.Array) -> jax.Array:
+    response, information = working.T
+    return information * (z - response) ** 2 / 2
 
 
 def _with_names(message: str, names: list[str]) -> str:

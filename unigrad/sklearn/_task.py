@@ -66,13 +66,10 @@ class Task:
         def psi(alpha: Tree) -> prox.Prox:
             alpha = np.asarray(alpha)
             l1, ridge = alpha * l1_ratio * scales, alpha * (1 - l1_ratio) * scales**2
-            net = (
-                prox.l1(l1)
-                if l1_ratio == 1
-                else prox.ridge(ridge)
-                if l1_ratio == 0
-                else prox.elastic_net(l1, ridge)
-            )
+            if l1_ratio in (0, 1):
+                net = prox.l1(l1) if l1_ratio else prox.ridge(ridge)
+            else:
+                net = prox.elastic_net(l1, ridge)
             return prox.per_leaf({"kernel": net} | ({"bias": None} if self.has_intercept else {}))
 
         return psi
@@ -91,5 +88,5 @@ def warn_unless_converged(result: Result, what: str) -> None:
             else jax.tree.map(lambda a: np.asarray(a)[~converged], result)
         )
         warnings.warn(
-            f"{what} did not converge. {failed.message}", ConvergenceWarning, stacklevel=5
+            f"{what} did not converge. {failed.message}", ConvergenceWarning, stacklevel=4
         )

@@ -8,6 +8,7 @@ A loss with kinks has many subgradients at x₀, and only a solve can tell wheth
 So there each trial of the bisection is a solve.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -91,8 +92,10 @@ def lambda_max(
         _refuse_unless(is_fitted, is_penalised.any(), null)
 
     def is_null_by_solve(weight: Array) -> Array:
-        found = minimize(problem, start, prox=psi_at(weight)).params
-        return xp.all((packing.pack(jax.tree.map(xp.asarray, found)) == 0) | ~is_penalised)
+        found = minimize(problem, start, prox=psi_at(weight))
+        if not is_traced and found.status == Status.BUDGET_SPENT:
+            warnings.warn("lambda_max may be inexact: a solve spent its budget.", stacklevel=2)
+        return xp.all((packing.pack(jax.tree.map(xp.asarray, found.params)) == 0) | ~is_penalised)
 
     def by_solves() -> Array:
         return _threshold(backend, is_null_by_solve, SOLVE_ACCURACY)
@@ -103,8 +106,11 @@ def lambda_max(
         g = own.point.gradient
         weight = _threshold(backend, lambda w: xp.all((step(w, g) == 0) | ~is_penalised), 4 * eps)
         # If the weight acts on the other entries too, then x₀ moves with it.
-        moves = xp.any((step(weight, g) != step(HUGE, g)) & ~is_penalised)
-        weight = xp.where(moves, np.nan, weight) if is_traced else by_solves() if moves else weight
+        null_fit_moves = xp.any((step(weight, g) != step(HUGE, g)) & ~is_penalised)
+        if is_traced:
+            weight = xp.where(null_fit_moves, np.nan, weight)
+        elif null_fit_moves:
+            weight = by_solves()
     else:
         weight = by_solves()
     weight = xp.where(is_fitted & xp.any(is_penalised), weight * (1 + 4 * eps), np.nan)
@@ -124,12 +130,14 @@ def _refuse_unless(is_fitted: Array, has_zeros: Array, null: Result) -> None:
 
 
 class _Bracket(NamedTuple):
+    """An end that has not been found yet is 0 or `HUGE`."""
+
     low: Array
     high: Array
 
 
-def _threshold(backend: Backend, holds: Callable[[Array], Array], accuracy: float) -> Array:
-    """The least weight for which it `holds`, by steps from 1 and then by bisection."""
+def _threshold(backend: Backend, is_null_at: Callable[[Array], Array], accuracy: float) -> Array:
+    """The least weight at which the null fit is the solution. It steps from 1, and then bisects."""
     xp = backend.xp
 
     def narrow(last: _Bracket) -> _Bracket:
@@ -137,7 +145,7 @@ def _threshold(backend: Backend, holds: Callable[[Array], Array], accuracy: floa
         below = xp.where(high == HUGE, 1, high / BRACKET_GROWTH)
         above = xp.where(high == HUGE, BRACKET_GROWTH * low, (low + high) / 2)
         weight = xp.where(low == 0, below, xp.minimum(above, (low + high) / 2))
-        return backend.select(holds(weight), _Bracket(low, weight), _Bracket(weight, high))
+        return backend.select(is_null_at(weight), _Bracket(low, weight), _Bracket(weight, high))
 
     def is_wide(last: _Bracket) -> Array:
         return (last.high - last.low > accuracy * last.high) & (last.high > LEAST)
