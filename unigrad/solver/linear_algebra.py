@@ -142,7 +142,9 @@ def _factor(matrix: Callable[[], Array], scale: Array, upper: Array, is_due: Arr
     eye, eps = jnp.eye(len(scale), dtype=bool), jnp.finfo(scale.dtype).eps
 
     def attempt(last: _Attempt) -> _Attempt:
-        scaled = jnp.where(eye, 1 + last.raised, matrix() * scale[:, None] * scale[None])
+        # Without this barrier XLA moves the scaling out of the loop, and does it even if not due.
+        own, raised = jax.lax.optimization_barrier((scale, last.raised))
+        scaled = jnp.where(eye, 1 + raised, matrix() * own[:, None] * own[None])
         # LAPACK keeps a matrix by columns, so these transposes save XLA from making any.
         upper = linalg.cholesky(scaled.T, symmetrize_input=False).T
         return _Attempt(
