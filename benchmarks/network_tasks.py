@@ -1,5 +1,6 @@
 """What the networks are trained to do. Columns are scaled to at most 1."""
 
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -33,6 +34,8 @@ class Task(NamedTuple):
     score: Callable | None = None
     dtype: type = jnp.float32
     before: "Task | None" = None  # one that Adam trains the model on first
+    window: None = None  # These two are as in `hard_tasks.Players`.
+    momentum: None = None
 
     def split(self):
         order = np.random.default_rng(0).permutation(len(self.inputs))
@@ -59,6 +62,12 @@ def next_character(folder, network, context, steps, batch):
     symbols, tokens = np.unique(np.minimum(np.frombuffer(text, np.uint8), 128), return_inverse=True)
     rows = tokens[: len(tokens) // (context + 1) * (context + 1)].reshape(-1, context + 1)
     return Task(network(len(symbols)), rows[:, :-1], rows[:, 1:], steps, batch, cross_entropy)
+
+
+def large_transformer(folder):
+    """It has 3.6 million parameters."""
+    network = functools.partial(networks.Transformer, width=384, heads=6, hidden=1536)
+    return next_character(folder, network, 32, 400, 8)
 
 
 def autoencoder(folder):
@@ -165,3 +174,4 @@ THIRD = {
     "fine-tuning-mnist": fine_tuning,
 }
 TASKS = FIRST | SECOND | THIRD
+LARGE = {"large-transformer": large_transformer}

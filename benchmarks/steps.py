@@ -69,7 +69,7 @@ def saga_steps(rows):
 
 def methods(size):
     universal = [m.__name__ for m in (*UNIVERSAL, ug.usgm, ug.usfgm, ug.ugm, ug.ufgm)]
-    universal.append("uni_adam")
+    universal += ["uni_adam", "uni_soap"]
     yield from ((name, lambda key, name=name: getattr(ug, name)(), 3000) for name in universal)
     for name in ("adangd", "sc_adangd", "adagrad", "sc_adagrad"):
         yield name, lambda key, name=name: getattr(ug, name)(1.0), 3000

@@ -1,36 +1,59 @@
-"""`uni_adam` with no arguments beside tuned Adam and other rivals, on networks of many kinds."""
+"""`uni_adam` and `uni_soap` with no arguments, beside tuned Adam and tuned Muon."""
 
 import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 
 import unigrad as ug
-from benchmarks.network_tasks import TASKS
+from benchmarks.hard_tasks import HARD
+from benchmarks.network_tasks import LARGE, TASKS
 from benchmarks.problems import geometric_mean, parser
+from benchmarks.trainers import trainer, warm_cosine
 
-SEEDS = 3
-RATES = [1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1, 1.0, 3.0]
+RATES = [1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1, 1.0, 3.0, 10.0]
 
 
-def warm_cosine(rate, steps):
-    shape = optax.warmup_cosine_decay_schedule(0, 1, steps // 20, steps)
-    return lambda count: rate * shape(count)
+def _schedule(rate, steps, task):
+    return rate if task.window else warm_cosine(rate, steps)
 
 
 # Each of these gives a transformation, and the function that reads its answer.
-def adam(rate, steps):
-    return optax.adam(warm_cosine(rate, steps)), ug.eval_params
+def adam(rate, steps, task):
+    return optax.adam(_schedule(rate, steps, task), b1=task.momentum or 0.9), ug.eval_params
 
 
-def schedule_free(rate, steps):
+def muon(rate, steps, task):
+    """A kernel of any rank is a matrix from its last axis to the others. Vectors get Adam."""
+
+    def axes(leaf):
+        inputs = tuple(range(leaf.ndim - 1))
+        return optax.contrib.MuonDimensionNumbers(inputs, leaf.ndim - 1) if inputs else None
+
+    tx = optax.contrib.muon(
+        _schedule(rate, steps, task),
+        beta=task.momentum or 0.95,
+        adam_b1=task.momentum or 0.9,
+        muon_weight_dimension_numbers=functools.partial(jax.tree.map, axes),
+    )
+    return tx, ug.eval_params
+
+
+def uni_adam(_, __, task):
+    return ug.uni_adam(window=task.window), ug.eval_params
+
+
+def uni_soap(_, __, task):
+    return ug.uni_soap(window=task.window), ug.eval_params
+
+
+def schedule_free(rate, steps, _):
     tx = optax.contrib.schedule_free_adamw(rate, warmup_steps=steps // 20)
     return tx, optax.contrib.schedule_free_eval_params
 
 
-def prodigy(_, steps):
+def prodigy(_, steps, __):
     return optax.contrib.prodigy(optax.cosine_decay_schedule(1.0, steps)), ug.eval_params
 
 
@@ -46,68 +69,48 @@ def dog(*_):
     return optax.chain(optax.contrib.dog(), mean), lambda state, _: state[1][1]
 
 
-def uni_adam(*_):
-    return ug.uni_adam(), ug.eval_params
-
-
 def per_coordinate(*_):
     return ug.uni_sgd(per_coordinate=True), ug.eval_params
 
 
-TUNED = {"Adam": adam, "Schedule-Free": schedule_free}
-UNTUNED = {"uni_adam": uni_adam, "Prodigy": prodigy, "DoG": dog, "per_coordinate": per_coordinate}
+TUNED = {"adam": adam, "muon": muon, "schedule_free": schedule_free}
+METHODS = TUNED | {m.__name__: m for m in (uni_adam, uni_soap, prodigy, dog, per_coordinate)}
+ALL_TASKS = TASKS | HARD | LARGE
+# The best rates of Adam and Muon, as `--tune` finds them.
+BEST_RATES = {
+    "mlp-letter": (0.01, 0.03),
+    "transformer-characters": (0.01, 0.01),
+    "autoencoder-mnist": (0.01, 0.01),
+    "gru-characters": (0.03, 0.03),
+    "tanh-raw-targets": (0.03, 0.03),
+    "factors-ratings": (0.03, 0.1),
+    "lstm-mnist": (0.01, 0.03),
+    "batchnorm-covtype": (0.01, 0.03),
+    "relu-tiny-targets": (0.3, 0.003),
+    "convolution-mnist": (0.03, 0.03),
+    "embeddings-news20": (0.03, 0.3),
+    "rare-class": (0.003, 0.0003),
+    "softmax-from-zero": (0.003, 0.01),
+    "ten-layers-letter": (0.003, 0.01),
+    "mixer-mnist": (0.01, 0.03),
+    "bfloat16-covtype": (0.01, 0.03),
+    "forecast-abalone": (0.03, 0.03),
+    "sines-picture": (0.0003, 0.001),
+    "fine-tuning-mnist": (0.001, 0.01),
+    "physics-informed": (0.03, 0.01),
+    "mixture-raw-units": (0.1, 0.01),
+    "gaussian-process": (1.0, 0.01),
+    "permuted-mnist": (0.001, 0.01),
+    "gan-ring": (0.01, 0.01),
+    "late-body-letter": (0.01, 0.01),
+    "reinforce-pendulum": (0.01, 0.01),
+    "large-transformer": (0.001, 0.01),
+}
 
 
-class Trainer:
-    """Runs of one task, `length` times as long as it says."""
-
-    def __init__(self, task, length=1):
-        self.task, self.steps, self._data = task, int(length * task.steps), task.split()
-        self._start, self._run = jax.jit(task.model.init), jax.jit(self._train, static_argnums=0)
-        self._before = task.before and Trainer(task.before)
-
-    def run(self, method, rate, seed, scale=1.0):
-        """The held-out score and the trained variables. `scale` multiplies the loss."""
-        start_key, rows_key = jax.random.split(jax.random.key(seed))
-        inputs = self._data[0][0]
-        rows = jax.random.randint(rows_key, (self.steps, self.task.batch), 0, len(inputs))
-        if self._before:
-            variables = self._before.run(adam, 3e-3, seed)[1]
-        else:
-            variables = self._start(start_key, inputs[:2])
-        return self._run(method, rate, scale, variables, rows, *self._data)
-
-    def score(self, method, rate, seed, scale=1.0):
-        """A run that has blown up scores infinity."""
-        found = float(self.run(method, rate, seed, scale)[0])
-        return found if np.isfinite(found) else np.inf
-
-    def mean_score(self, method, rate=0.0, scale=1.0):
-        return geometric_mean([self.score(method, rate, seed, scale) for seed in range(SEEDS)])
-
-    def _train(self, method, rate, scale, variables, rows, train, test):
-        task, (tx, answer) = self.task, method(rate, self.steps)
-
-        def mean(measure, params, inputs, targets):
-            outputs, _ = task.model.apply(variables | {"params": params}, inputs, mutable=True)
-            return jnp.where(jnp.isfinite(outputs).all(), measure(outputs, targets).mean(), jnp.nan)
-
-        def step(carry, rows):
-            params, state = carry
-            batch = (part[rows] for part in train)
-            grads = jax.grad(lambda params: scale * mean(task.loss, params, *batch))(params)
-            updates, state = tx.update(grads, state, params)
-            return (optax.apply_updates(params, updates), state), None
-
-        start = optax.tree.cast(variables["params"], task.dtype)
-        params, state = jax.lax.scan(step, (start, tx.init(start)), rows)[0]
-        params = answer(state, params)
-        return mean(task.score or task.loss, params, *test), variables | {"params": params}
-
-
-def at_best_rate(score):
-    """The least score and its rate: of five from 1e-3 to 0.1, and more if an end is the best."""
-    scores = {k: score(RATES[k]) for k in range(RATES.index(1e-3), RATES.index(1e-1) + 1)}
+def at_best_rate(score, start):
+    """The least score and its rate. The search moves from `start` until both sides are worse."""
+    scores = {RATES.index(start): score(start)}
     while True:
         best = min(scores, key=scores.get)
         untried = [k for k in (best - 1, best + 1) if 0 <= k < len(RATES) and k not in scores]
@@ -116,38 +119,52 @@ def at_best_rate(score):
         scores[untried[0]] = score(RATES[untried[0]])
 
 
-def row(trainer, names, scales):
-    """Adam's score and rate, and the others' scores over it."""
+def outcome(runs, task_name, name, tune):
+    """A method's score, and its rate if it has one."""
+    score = functools.partial(runs.mean_score, METHODS[name])
+    if name not in TUNED:
+        return score(), None
+    rate = BEST_RATES[task_name][name == "muon"]
+    return at_best_rate(score, rate) if tune or name == "schedule_free" else (score(rate), rate)
 
-    def best(name):
-        return at_best_rate(functools.partial(trainer.mean_score, TUNED[name]))
 
-    reference, rate = best("Adam")
-    scores = [best(n)[0] if n in TUNED else trainer.mean_score(UNTUNED[n]) for n in names]
-    scores += [trainer.mean_score(uni_adam, scale=scale) for scale in scales]
-    return reference, rate, np.array(scores) / reference
+def row(runs, task_name, names, tune):
+    """Adam's score, the rates, and each method's score and time over Adam's."""
+    found = {name: outcome(runs, task_name, name, tune) for name in ("adam", *names)}
+    reference, ratios = found["adam"][0], {}
+    for name in names:
+        ratios[name] = found[name][0] / reference
+        ratios[f"{name}, time"] = cost = runs.seconds[METHODS[name]] / runs.seconds[adam]
+        # These two need no number of steps, so they can simply stop when Adam's time is up.
+        if name in ("uni_adam", "uni_soap") and task_name not in HARD:
+            early = runs.mean_score(METHODS[name], part=1 / cost) if cost > 1 else found[name][0]
+            ratios[f"{name}, in equal time"] = early / reference
+    return reference, {name: rate for name, (_, rate) in found.items() if rate}, ratios
 
 
 def main():
     arguments = parser(__doc__)
-    arguments.add_argument("tasks", nargs="*", default=TASKS, help="only these")
-    arguments.add_argument("--length", type=float, default=1, help="other than 1: no rivals")
-    options = arguments.parse_args()
-    names, scales = ["uni_adam"], []
-    if options.length == 1:
-        names, scales = [*UNTUNED, "Schedule-Free"], [1e-4, 1e4]
-    heads = ["task", "Adam", "its rate", *names, *(f"loss × {scale:.0e}" for scale in scales)]
-    print("| " + " | ".join(heads) + " |\n" + "|---" * len(heads) + "|")
-    table = []
-    for name in options.tasks:
-        trainer = Trainer(TASKS[name](options.folder), options.length)
-        reference, rate, ratios = row(trainer, names, scales)
+    arguments.add_argument("tasks", nargs="*", help="or `hard`; by default the 19 small networks")
+    rivals = ["muon", "uni_adam", "uni_soap"]
+    arguments.add_argument("--methods", nargs="+", choices=METHODS, default=rivals)
+    arguments.add_argument("--tune", action="store_true", help="search for the best rates again")
+    arguments.add_argument("--length", type=float, default=1, help="a factor on the steps")
+    arguments.add_argument("--seeds", type=int, default=3)
+    options, table = arguments.parse_args(), []
+    for name in HARD if options.tasks == ["hard"] else options.tasks or TASKS:
+        runs = trainer(ALL_TASKS[name](options.folder), options.length, options.seeds)
+        tune = options.tune or options.length != 1
+        reference, rates, ratios = row(runs, name, options.methods, tune)
         table.append(ratios)
-        print(
-            f"| {name} | {reference:.3g} | {rate:g} |", *(f"{r:.2f} |" for r in ratios), flush=True
-        )
+        print(f"{name}: Adam {reference:.4g}; rates {rates}; {_listed(ratios)}", flush=True)
         jax.clear_caches()
-    print("| geometric mean | | |", *(f"{geometric_mean(c):.2f} |" for c in np.transpose(table)))
+    columns = [column for column in table[0] if all(column in ratios for ratios in table)]
+    means = {column: geometric_mean([ratios[column] for ratios in table]) for column in columns}
+    print(f"Geometric means: {_listed(means)}")
+
+
+def _listed(ratios):
+    return "; ".join(f"{column} {ratio:.3f}" for column, ratio in ratios.items())
 
 
 if __name__ == "__main__":

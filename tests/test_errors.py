@@ -104,6 +104,8 @@ ERRORS = [
     (r"`base`", lambda: ug.adangd(1.0, base="max")),
     (r"`metric`.*positive", lambda: ug.uni_sgd(metric=W)),
     (r"`metric`.*must be shaped", lambda: ug.uni_sgd(metric=jnp.ones((3, 3))).init(W)),
+    (r"`window` must be at least 1", lambda: ug.uni_adam(window=0)),
+    (r"`window` must be one number", lambda: ug.uni_soap(window=[50, 60])),
     (r"`weight_decay` must lie", lambda: ug.uni_adam(weight_decay=-0.1)),
     (
         r"`weight_decay` must be shaped",

@@ -16,6 +16,7 @@ X, Y = (jnp.asarray(a) for a in make_moons(256, noise=0.1, random_state=0))
 KEYS = jax.random.split(jax.random.key(0), 400)
 METHODS = {
     "uni_adam": ug.uni_adam(),
+    "uni_soap": ug.uni_soap(),
     "per coordinate": ug.uni_sgd(per_coordinate=True),
     "uni_svrg": ug.uni_svrg(),
     "lsvrg": optax.chain(ug.lsvrg(key=KEYS[0]), optax.adam(1e-2)),

@@ -1,4 +1,4 @@
-"""`uni_adam` on small networks, under the habits that people have from Adam."""
+"""`uni_adam` and `uni_soap` on small networks, under the habits that people have from Adam."""
 
 import equinox as eqx
 import flax.linen as nn
@@ -51,7 +51,7 @@ def pretrained():
 
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
 @pytest.mark.parametrize("before", [0, 300])
-@pytest.mark.parametrize("method", [ug.uni_adam, ug.uni_sgd])
+@pytest.mark.parametrize("method", [ug.uni_adam, ug.uni_soap, ug.uni_sgd])
 def test_training_goes_on_from_loaded_weights(pretrained, method, before, dtype):
     state = trained(created(method(), optax.tree.cast(FRESH, dtype)), before)
     state = trained(state.replace(params=optax.tree.cast(pretrained, dtype)), 1)
@@ -71,12 +71,13 @@ def test_nnx_update_after_the_optimizer_is_made():
 
 
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
-def test_clipped_weights_do_as_well_as_with_adam(dtype):
+@pytest.mark.parametrize("method", [ug.uni_adam, ug.uni_soap])
+def test_clipped_weights_do_as_well_as_with_adam(method, dtype):
     def clipped(tx, dtype):
         state = created(tx, optax.tree.cast(FRESH, dtype))
         return answer(trained(state, 2000, lambda leaf: leaf.clip(-0.5, 0.5)))
 
-    found = clipped(ug.uni_adam(), dtype)
+    found = clipped(method(), dtype)
     assert max(np.abs(leaf).max() for leaf in jax.tree.leaves(found)) < 0.505
     assert loss(found) < 1.1 * loss(
         clipped(optax.adam(optax.cosine_decay_schedule(3e-2, 2000)), float)
@@ -93,8 +94,9 @@ BODY = {"layers_0": True, "layers_2": False}
         ug.uni_adam(
             weight_decay=0.1, multiplier={"layers_0": 0, "layers_2": 1}, prox=ug.prox.l1(1e-4)
         ),
+        ug.uni_soap(weight_decay=0.1, multiplier={"layers_0": 0, "layers_2": 1}),
     ],
-    ids=["freeze", "multiplier"],
+    ids=["freeze", "multiplier", "uni_soap"],
 )
 def test_a_frozen_layer_does_not_move(tx):
     state = trained(created(tx), 1000)
@@ -127,7 +129,7 @@ def test_the_multiplier_scales_the_step_and_diagnostics_shows_each_leafs():
     }
     tx = ug.uni_adam(multiplier={"a": 1.0, "b": 0.1})
     updates, state = tx.update(optax.tree.ones_like(params), tx.init(params), params)
-    first = 1.3 * 0.6 / 31  # The first step, for a spread of 1.
+    first = 1.15 * 0.6 / 31  # The first step, for a spread of 1.
     expected = {"a": first, "b/c": first / 10, "b/d": first / 5}
     assert_close([-leaf[0] for leaf in jax.tree.leaves(updates)], list(expected.values()), 1e-6)
     report = ug.diagnostics(state)
@@ -198,7 +200,7 @@ def test_equinox_with_its_functions_among_the_leaves():
     def model_loss(model):
         return optax.l2_loss(jax.vmap(model)(X), Y).mean()
 
-    for tx in (ug.uni_adam(), ug.uni_sgd()):
+    for tx in (ug.uni_adam(), ug.uni_soap(), ug.uni_sgd()):
 
         @eqx.filter_jit
         def step(model, state, tx=tx):

@@ -13,6 +13,7 @@ from unigrad.methods.uni_adam import uni_adam
 from unigrad.methods.uni_fast_sgd import uni_fast_sgd, usfgm
 from unigrad.methods.uni_fast_svrg import uni_fast_svrg
 from unigrad.methods.uni_sgd import uni_sgd, usgm
+from unigrad.methods.uni_soap import uni_soap
 from unigrad.methods.uni_svrg import uni_svrg
 from unigrad.oracles.disk.table import on_disk
 from unigrad.oracles.expectation import Expectation
@@ -66,6 +67,7 @@ __all__ = [
     "uni_fast_sgd",
     "uni_fast_svrg",
     "uni_sgd",
+    "uni_soap",
     "uni_svrg",
     "usfgm",
     "usgm",

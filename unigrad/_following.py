@@ -11,7 +11,8 @@ the method's own solution, and the next update measures that distance again from
 * If it is much greater, weights were loaded. The method restarts from them: its mean and its anchor
   begin there. It keeps its step size where it can, so that a needless restart does little harm.
 
-`uni_adam` can compute the requested point from its state, and follows each entry by itself.
+`uni_adam` and `uni_soap` can compute the requested point from their state, and follow each entry by
+themselves; see methods/_network_following.py.
 """
 
 from collections.abc import Callable

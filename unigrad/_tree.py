@@ -167,6 +167,16 @@ def leaf_sums(tree: Tree) -> jax.Array:
     return jnp.concat(sums)[np.argsort([k for group in groups for k in group]).astype(np.int32)]
 
 
+def leaf_means(tree: Tree) -> jax.Array:
+    sums = leaf_sums(tree)
+    return sums / np.array([max(leaf.size, 1) for leaf in jax.tree.leaves(tree)], sums.dtype)
+
+
+def by_leaf(numbers: jax.Array, like: Tree) -> Tree:
+    """A tree of scalars, from a vector with one for each leaf of `like`."""
+    return cast_like(structure(like).unflatten(numbers[k] for k in range(len(numbers))), like)
+
+
 def max_abs(tree: Tree) -> jax.Array:
     sizes = map(jnp.abs, jax.tree.leaves(tree))
     peaks = (quick_max(x) if _FEW < x.size <= _MANY else jnp.max(x, initial=0) for x in sizes)
@@ -178,10 +188,15 @@ def all_finite(tree: Tree) -> jax.Array:
     return functools.reduce(jnp.logical_and, flags, jnp.array(True))
 
 
-def norm_of(entries: Callable[..., jax.Array], *trees: Tree) -> jax.Array:
+def norm_of(
+    entries: Callable[..., jax.Array],
+    *trees: Tree,
+    squares: Callable[[Tree], jax.Array] = sum_of_squares,
+) -> jax.Array:
     """The Euclidean norm of `entries(*leaves)`, right even where its squares are out of range."""
     vector = jax.tree.map(entries, *trees)
-    plain = root(sum_of_squares(vector))
+    norms = root(squares(vector))
+    plain = jnp.max(norms)
 
     def rescaled() -> jax.Array:
         # This power of two brings the squares back within range, from above or from below.
@@ -191,14 +206,18 @@ def norm_of(entries: Callable[..., jax.Array], *trees: Tree) -> jax.Array:
         factor = jnp.where(in_range, 1, factor)  # Under `vmap`, other lanes may have come here.
         factor = jax.lax.optimization_barrier(factor)  # XLA would square a constant one first.
         again = jax.tree.map(entries, *trees)  # so that the usual path need not store it
-        return root(sum_of_squares(scaled(factor, again))) / factor
+        return root(squares(scaled(factor, again))) / factor
 
     in_range = jnp.isfinite(plain) & (plain > jnp.finfo(plain.dtype).tiny ** 0.25)
-    return cond(any_lane(~in_range), rescaled, lambda: plain)
+    return cond(any_lane(~in_range), rescaled, lambda: norms)
 
 
 def norm(tree: Tree) -> jax.Array:
     return norm_of(lambda x: x, widen(tree))
+
+
+def leaf_norms(tree: Tree) -> jax.Array:
+    return norm_of(lambda x: x, widen(tree), squares=lambda x: leaf_sums(optax.tree.mul(x, x)))
 
 
 def root(x: jax.Array) -> jax.Array:

@@ -8,7 +8,7 @@ import numpy as np
 from unigrad._contract import NarrowRemainder
 from unigrad._following import UNKNOWN
 from unigrad._tree import Tree
-from unigrad.methods.uni_adam import UniAdamState
+from unigrad.methods._network_step import UniAdamState
 from unigrad.solver.state import SolverState
 
 Path = tuple[str, ...]
@@ -98,14 +98,23 @@ def _with_format_3(entries: Entries, like: Tree) -> Entries:
             for end, mark in jax.tree.leaves_with_path(node.mark):
                 entries[(*root, "mark", *_names(end))] = np.full(mark.shape, UNKNOWN, mark.dtype)
         elif isinstance(node, UniAdamState):
-            # Its record of the multipliers is only for `diagnostics`, and each update renews it.
             for end, record in jax.tree.leaves_with_path(node.remainder):
                 path = (*root, "remainder", *_names(end))
-                if path in entries and np.shape(entries[path]) != record.shape:
-                    entries[path] = record
+                if path in entries and abs(np.ndim(entries[path]) - record.ndim) == 1:
+                    entries[path] = _with_multipliers_of(record, np.asarray(entries[path]))
         elif root[-2:] == ("hyperparams", "multiplier"):  # Optax injects every numeric argument.
             entries.setdefault(root, np.ones_like(node))
     return entries
+
+
+def _with_multipliers_of(record: Tree, saved: np.ndarray) -> np.ndarray:
+    """The `remainder` of a `uni_adam` state that gains or loses a `multiplier`.
+
+    The multipliers follow its first entry. Only `diagnostics` reads them, and updates renew them.
+    """
+    if saved.ndim > record.ndim:
+        return saved[..., 0]
+    return np.concatenate([saved[..., None], np.asarray(record)[..., 1:]], axis=-1)
 
 
 def _with_solver_state(entries: Entries, root: Path, like: SolverState) -> Entries:

@@ -206,8 +206,9 @@ def samples_fetched(state: Tree) -> jax.Array:
 def diagnostics(state: Tree) -> dict[str, jax.Array]:
     """Numbers to log, by name. Which ones there are depends on the method.
 
-    `step_size` is the factor on the gradient. `uni_adam` gives its mean over the leaves, and each
-    leaf's own under a name such as "step_size/Dense_0/kernel". `coefficient` is the papers' M.
+    `step_size` is the factor on the gradient. `uni_adam` and `uni_soap` give its mean over the
+    leaves, each leaf's own under a name such as "step_size/Dense_0/kernel", and their `momentum`,
+    the weight of `eval_params` in the next query. `coefficient` is the papers' M.
     `diameter` is the one given, or the distance estimate. `gap` is the certified error of `ugm` and
     `ufgm`. `samples` counts the examples that a method fetched from the oracle itself. `count`,
     `epoch`, `batch_size`, `block_size` and `stage_length` count; the first two start again when a

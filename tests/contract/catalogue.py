@@ -62,6 +62,7 @@ UNIVERSAL = ("uni_sgd", "uni_fast_sgd", "uni_svrg", "uni_fast_svrg", "usgm", "us
 METHODS = {name: _plain(getattr(ug, name)) for name in UNIVERSAL} | {
     "uni_sgd_per_coordinate": _plain(ug.uni_sgd, per_coordinate=True),
     "uni_adam": lambda number=0.0, key=KEY, prox=None: ug.uni_adam(weight_decay=number, prox=prox),
+    "uni_soap": lambda number=0.0, key=KEY, prox=None: ug.uni_soap(weight_decay=number, prox=prox),
     "adangd": _plain(ug.adangd, 12.0),
     "adangd_diagonal": _plain(ug.adangd, 12.0, base="diagonal"),
     "sc_adangd": _plain(ug.sc_adangd, 0.5),

@@ -12,7 +12,7 @@ from sklearn.linear_model import QuantileRegressor
 
 import unigrad as ug
 from tests.contract.catalogue import METHODS, ROWS, X, Y, assert_equal, problem, start
-from tests.helpers import assert_close, step
+from tests.helpers import assert_close, samples, step
 
 STORED = Path(__file__).parent / "checkpoints"
 SAVED_AT = 6
@@ -114,6 +114,46 @@ def test_what_format_3_added_is_filled_in(name, tmp_path):
     )
     for restored in round_trips(today, blank, tmp_path):
         assert_equal(restored, today)
+
+
+def kernel_stepper(tx):
+    """Least squares with a random start and two outputs, so that `uni_soap` has a matrix."""
+    start, targets = np.float32([[0.3, -0.2], [0.1, 0.4], [-0.5, 0.2]]), np.c_[Y, Y**2]
+    oracle = ug.FiniteSum(lambda w, b: ((b[0] @ w - b[1]) ** 2).sum(1) / 2, (X, targets))
+
+    @jax.jit
+    def advance(carry, rows):
+        return jax.lax.scan(lambda c, sample: (step(tx, oracle, *c, sample), None), carry, rows)[0]
+
+    return (start, tx.init(start)), advance, np.linalg.lstsq(X, targets)[0]
+
+
+UNDER_WAY = {"uni_adam_kernel_format_2": ug.uni_adam(), "uni_soap_kernel": ug.uni_soap()}
+ALL_ROWS = np.tile(np.arange(len(X)), (1000, 1))
+
+
+@pytest.mark.parametrize("name", UNDER_WAY)
+def test_a_stored_run_goes_on_from_where_it_was(name, tmp_path):
+    blank, advance, optimum = kernel_stepper(UNDER_WAY[name])
+    saved = serialization.from_bytes(blank, (STORED / f"{name}.msgpack").read_bytes())
+    assert_equal(saved, stored(name, blank))
+    # Its `params` are taken for the point that it asked for, so no gradient means no step of z.
+    state = UNDER_WAY[name].update(0 * saved[0], saved[1], saved[0])[1]
+    assert_equal(*(optax.tree.get(s, "lead") for s in (state, saved[1])))
+    end = advance(saved, ALL_ROWS)
+    assert_close(ug.eval_params(end[1], end[0]), optimum, 0.01)
+    for restored in round_trips(saved, blank, tmp_path):
+        assert_equal(advance(restored, ALL_ROWS), end)
+
+
+def test_a_multiplier_can_be_added_or_dropped_on_resuming():
+    pair = ug.uni_adam(), ug.uni_adam(multiplier=0.5)
+    for before, after in (pair, pair[::-1]):
+        blank, advance, _ = kernel_stepper(before)
+        params, state = advance(blank, ALL_ROWS)
+        opened = ug.restore_state(serialization.to_state_dict(state), after.init(params))
+        assert_equal(*(ug.diagnostics(s)["momentum"] for s in (opened, state)))
+        assert ug.diagnostics(state)["momentum"] > 0.7
 
 
 SOLVES = {
@@ -229,6 +269,8 @@ if __name__ == "__main__":
     for name, case in MIGRATED.items():
         blank, advance = stepper(name, *case)
         states[f"{name}_format_3"] = advance(blank, ROWS[:SAVED_AT])
+    blank, advance, _ = kernel_stepper(ug.uni_soap())
+    states["uni_soap_kernel"] = advance(blank, samples(100, 8, len(X)))
     states["minimize_raw_format_2"] = solve_raw(max_passes=8).state
     for name, tree in states.items():
         if not (path := STORED / f"{name}.msgpack").exists():

@@ -9,7 +9,7 @@ import pytest
 import unigrad as ug
 from tests.contract import release_0_1
 
-ADDED_SINCE = {"restore_state", "uni_adam", "path", "plot_path", "on_disk"}
+ADDED_SINCE = {"restore_state", "uni_adam", "uni_soap", "path", "plot_path", "on_disk"}
 ADDED_SINCE |= {"from_prox", "nuclear", "total_variation", "within", "LoaderSum"}
 ADDED_SINCE |= {"covariance", "standard_errors", "lambda_max", "monotone", "polyhedron"}
 

@@ -41,7 +41,7 @@ def test_the_catalogue_has_every_factory():
         in str(getattr(getattr(ug, name), "__annotations__", {}).get("return"))
     }
     assert factories == {name for name in ug.__all__ if name in METHODS or name == "adalvr"}
-    assert len(factories) == 19
+    assert len(factories) == 20
 
 
 @every_method

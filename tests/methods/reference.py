@@ -1,6 +1,7 @@
 """The papers' pseudo-code in plain NumPy. Each returns the points queried and the outputs."""
 
 import numpy as np
+import scipy.linalg
 import scipy.optimize
 
 
@@ -232,28 +233,75 @@ def scsg_stage(grad, start, block, batches, step):
     return x
 
 
-def uni_adam(grad, start, steps, decay=0.0, l1=0.0):
-    """From its docstring and constants, on a list of vectors. Returns the queries and x."""
-    spreads = np.array([leaf.std() for leaf in start])
-    varied = np.sort(spreads[spreads > 0])
-    r = 0.6 * np.maximum(spreads, 0.3 * varied[(len(varied) - 1) // 2])
-    leaf = np.repeat(np.arange(len(start)), [len(part) for part in start])
-    x = z = y = anchor = np.concatenate(start)
-    v, norms, queries = 0 * x, 0.0, []
-    first = np.linalg.norm(grad(y, 1))
+class AdamMoments:
+    """Of one leaf. `v` is the mean square of the gradient in the basis of `rotation`."""
+
+    def __init__(self, shape):
+        self.shape, self.v, self.rotation = shape, None, np.eye(int(np.prod(shape)))
+
+    def update(self, k, g, share, size, floor):
+        h = self.rotation.T @ g
+        if self.v is None:
+            self.v = np.maximum(h**2, np.mean(h**2))
+        else:
+            self.v = self.v + share * (h**2 + floor - self.v)
+        return h
+
+
+class SoapMoments(AdamMoments):
+    """With the rotation as one Kronecker product. `blocks` has each axis's block size, or 1."""
+
+    def __init__(self, shape, blocks):
+        super().__init__(shape)
+        self.blocks, self.covariances = blocks, [np.zeros((side, side)) for side in shape]
+
+    def update(self, k, g, share, size, floor):
+        if k % 2 ** int(np.log2(np.clip(k // 8, 16, 128))) == 0:
+            old, self.rotation = self.rotation, np.eye(1)
+            for C, m in zip(self.covariances, self.blocks, strict=True):
+                parts = (np.linalg.eigh(C[i : i + m, i : i + m])[1] for i in range(0, len(C), m))
+                self.rotation = np.kron(self.rotation, scipy.linalg.block_diag(*parts))
+            self.v = (self.rotation.T @ old) ** 2 @ self.v
+        for axis, C in enumerate(self.covariances):
+            G = np.moveaxis(g.reshape(self.shape), axis, 0).reshape(len(C), -1) / size
+            C += share * (G @ G.T - C)
+        return super().update(k, g, share, size, floor)
+
+
+def network_method(grad, start, moments, steps, decay=0.0, l1=0.0, window=np.inf):
+    """`uni_adam` or `uni_soap`, by the `moments` of each leaf, from their files' descriptions.
+
+    `grad` works on one vector of all the entries. Returns the queries and x.
+    """
+    fan_in = np.array([np.prod(leaf.shape[:-1]) for leaf in start])
+    r = np.array([0.6 * leaf.std() for leaf in start])
+    r = np.where(r > 0, r, 0.02 * np.array([1 + abs(leaf.flat[0]) for leaf in start]) / fan_in**0.5)
+    ends = np.cumsum([leaf.size for leaf in start])
+    leaves = [slice(end - leaf.size, end) for end, leaf in zip(ends, start, strict=True)]
+    x = y = anchor = np.concatenate([leaf.ravel() for leaf in start])
+    z, norms, lead, sign, queries = x.copy(), 0.0, float(np.float32(0.6)), 1, []
+    first, probe = (
+        np.linalg.norm(grad(y, 1)),
+        2 * np.random.RandomState(0).randint(2, size=len(x)) - 1,
+    )
     for k in range(1, steps + 1):
         g = grad(y, k)
+        share = max(4 / (k + 3), 1 / window, 0.15 * (k <= 300 and 9 * g @ g < norms))
         g = g * min(1, max(5 * norms**0.5, first) / np.linalg.norm(g))
-        norms += 4 / (k + 3) * (g @ g - norms)
-        v += 4 / (k + 3) * (g**2 + 1e-10 * norms / len(x) - v)
-        if k % min(max(k // 30, 1), 8) == 0:
-            weights = np.sqrt(v)
-            squares = np.bincount(leaf, weights * (z - anchor) ** 2) / np.bincount(leaf, weights)
-            r = np.maximum(r, np.sqrt(squares))
-        rate = 1.3 * r[leaf] * k**0.5 / (k + 30)
-        step = rate / np.maximum(np.sqrt(v), l1)
-        z = z - rate * decay * z - step * g
-        z = np.sign(z) * np.maximum(np.abs(z) - step * l1, 0)
-        x = x + 3 / (k + 2) * (z - x)
-        queries.append(y := 0.7 * x + 0.3 * z)
+        norms += share * (g @ g - norms)
+        for j, (at, own) in enumerate(zip(leaves, moments, strict=True)):
+            h = own.update(k, g[at], share, norms**0.5, 1e-10 * norms / len(x))
+            if k % min(max(k // 30, 1), 8) == 0:
+                squares = (own.rotation.T @ (z - anchor)[at]) ** 2
+                r[j] = max(r[j], np.average(squares, weights=np.sqrt(own.v)) ** 0.5)
+            rate = 1.15 * r[j] * k**0.5 / (k + 30)
+            step = rate / np.maximum(np.sqrt(own.v), l1)
+            z[at] -= rate * decay * z[at] + own.rotation @ (step * h)
+            z[at] = np.sign(z[at]) * np.maximum(np.abs(z[at]) - step * l1, 0)
+        share = max(3 / (k + 2), 1 / window)
+        x = x + share * (z - x)
+        has_reversed, sign = np.sign(probe @ g) != sign, np.sign(probe @ g)
+        lead *= np.exp((0.6 - has_reversed) / (20 + min(k, window) / 20))
+        lead = float(np.float32(min(max(lead, share), 0.6)))  # The state keeps it in float32.
+        queries.append(y := x + lead * (z - x))
     return np.array(queries), x

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from sklearn.linear_model import ElasticNet, LogisticRegression
+from sklearn.linear_model import ElasticNet, LogisticRegression, PoissonRegressor
 
 import unigrad as ug
 from tests.helpers import assert_close, regression, samples
@@ -33,17 +33,18 @@ def batch_gradient(xp, X=X, y=Y, steps=2001, spikes=()):
     return lambda w, k: factors[k] * X[rows[k]].T @ (X[rows[k]] @ w - y[rows[k]]) / 16
 
 
-@pytest.mark.parametrize(("decay", "l1"), [(0.0, 0.0), (0.5, 0.3)])
-def test_it_follows_its_description(x64, decay, l1):
+@pytest.mark.parametrize(("decay", "l1", "window"), [(0.0, 0.0, None), (0.5, 0.3, 20)])
+def test_it_follows_its_description(x64, decay, l1, window):
     start = [np.array([0.1, -0.2, 0.3]), np.array([1.0, -1.0]), np.ones(1)]
     grad = batch_gradient(jnp, spikes=[50])
     queries, x, _ = train(
-        ug.uni_adam(weight_decay=decay, prox=ug.prox.l1(l1)),
+        ug.uni_adam(weight_decay=decay, window=window, prox=ug.prox.l1(l1)),
         lambda w, k: jnp.split(grad(jnp.concatenate(w), k), [3, 5]),
         start,
         300,
     )
-    expected = reference.uni_adam(batch_gradient(np, spikes=[50]), start, 300, decay, l1)
+    grad, moments = batch_gradient(np, spikes=[50]), [reference.AdamMoments(x.shape) for x in start]
+    expected = reference.network_method(grad, start, moments, 300, decay, l1, window or np.inf)
     assert_close((np.hstack(queries), np.hstack(x)), expected, 1e-7)
 
 
@@ -102,6 +103,74 @@ def test_weight_decay_by_part_balances_a_steady_gradient_as_in_adamw():
     grads = {"a": jnp.full(2, 7.0), "b": jnp.full(2, -0.1), "c": jnp.zeros(2)}
     found = train(tx, lambda *_: grads, params, 1000)[1]
     assert_close(found, {"a": -2, "b": 4, "c": params["c"]}, 1e-2)
+
+
+def test_a_first_step_does_not_depend_on_other_leaves_units():
+    def first_steps(unit):
+        params = {"means": unit * jnp.array([0.0, 3, 6, 10]), "log_scales": jnp.full(4, 2.0)}
+        params["logits"] = jnp.array([0.01, -0.01])
+        state = train(ug.uni_adam(), lambda x, _: optax.tree.ones_like(x), params, 1)[2]
+        return jnp.array([ug.diagnostics(state)[f"step_size/{name}"] for name in params])
+
+    plain, raw = jax.vmap(first_steps)(jnp.array([1.0, 100]))
+    assert_close(raw / plain, np.array([100, 1, 1]), 1e-5)
+
+
+def test_huge_first_gradients_are_forgotten():
+    """A Poisson regression whose first gradient is a million times its usual one."""
+    A, start = 4 * X, jnp.array([1.0, -1, 1, -1, 1, -1]) / 2
+    counts = np.random.default_rng(0).poisson(np.exp(A @ np.full(6, 0.05)))
+    rows, features, targets = map(jnp.asarray, (samples(1001, 16, len(A)), A, counts))
+
+    def grad(w, k):
+        return features[rows[k]].T @ (jnp.exp(features[rows[k]] @ w) - targets[rows[k]])
+
+    expected = PoissonRegressor(alpha=0, fit_intercept=False).fit(A, counts).coef_
+    np.testing.assert_allclose(train(ug.uni_adam(), grad, start, 1000)[1], expected, atol=0.01)
+
+
+@pytest.mark.parametrize("warm", [0, 20], ids=["never trained", "frozen for long"])
+def test_a_late_gradient_gets_an_ordinary_step(warm):
+    def grad(params, k):
+        g = batch_gradient(jnp)(jnp.linspace(-1, 1, 6), k)
+        return [g, g * ((k <= warm) | (k > 1000))]
+
+    queries, _, state = train(ug.uni_adam(), grad, [jnp.linspace(-1, 1, 6)] * 2, 1010)
+    steps = np.diff(queries[1][999:], axis=0) / ug.diagnostics(state)["step_size/1"]
+    assert 0.1 < np.sqrt(np.mean(steps**2)) < 1.2 and np.abs(steps).max() < 3
+
+
+def test_the_momentum_is_high_for_exact_gradients_and_low_for_noisy_ones():
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0]
+    hessian = jnp.asarray(basis * np.logspace(-5, 0, 20) @ basis.T)
+
+    def solve(noise):
+        def grad(w, k):
+            return hessian @ w + noise * jax.random.normal(jax.random.key(k), w.shape)
+
+        _, found, state = train(ug.uni_adam(), grad, jnp.linspace(-1, 1, 20), 3000)
+        return found @ hessian @ found / 2, ug.diagnostics(state)["momentum"]
+
+    values, momenta = jax.vmap(solve)(jnp.array([0.0, 1.0]))
+    assert momenta[0] > 0.95 and momenta[1] < 0.5
+    # Gradient descent at its best step would have 2e-6 left.
+    assert values[0] < 1e-7
+
+
+@pytest.mark.parametrize("method", [ug.uni_adam, ug.uni_soap])
+def test_a_window_follows_a_minimum_that_moves(method):
+    start, goal = jax.random.normal(jax.random.key(0), (2, 3, 4))
+
+    def error(window):
+        def grad(w, k):
+            return (
+                w - jnp.where(k > 2700, -goal, goal) + jax.random.normal(jax.random.key(k), (3, 4))
+            )
+
+        return jnp.abs(train(method(window=window), grad, start, 3000)[1] + goal).mean()
+
+    short, long = jax.vmap(error)(jnp.array([50, 10**6]))
+    assert short < 0.2 < 0.5 < long
 
 
 def test_the_state_is_four_copies_even_of_bfloat16():

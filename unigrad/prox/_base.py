@@ -119,6 +119,9 @@ class Zero(Prox, Psi):
     def flat(self, x: Tree) -> tuple[Tree, Tree]:
         return flags(x, True), flags(x, True)
 
+    def acts_on(self, x: Tree) -> Tree:
+        return jax.tree.map(lambda _: False, x)
+
 
 def as_prox(prox: object, name: str = "prox") -> Psi:
     if prox is None:

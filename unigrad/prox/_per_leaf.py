@@ -102,6 +102,9 @@ class PerLeaf(Prox, Psi):
     def is_coherent(self, x: Tree, g: Tree, t: jax.Array) -> jax.Array:
         return jnp.all(jnp.array(self._each(lambda part, x, g: part.is_coherent(x, g, t), x, g)))
 
+    def acts_on(self, x: Tree) -> Tree:
+        return self._join(self._each(lambda part, x: part.acts_on(x), x))
+
     def movable(self, tree: Tree) -> Tree:
         return self._join(self._each(lambda part, subtree: part.movable(subtree), tree))
 

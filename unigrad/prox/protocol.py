@@ -118,6 +118,10 @@ class Psi(Protocol):
         """With any function of the user's taken as it is now, for parameters like x."""
         return self
 
+    def acts_on(self, x: Tree) -> Tree:
+        """A Python boolean for each leaf: whether ψ may depend on it."""
+        return jax.tree.map(lambda _: True, x)
+
     def movable(self, tree: Tree) -> Tree:
         """`tree` with zeros for frozen leaves, whose gradients should not set step sizes."""
         return tree

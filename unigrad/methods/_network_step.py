@@ -1,0 +1,379 @@
+"""The distance, the step size and the averaging of `uni_adam` and `uni_soap`.
+
+With the gradient g taken at y, step k is, for each leaf,
+
+    r ← max(r, the root mean square of z − z₀)      the distance estimate of DoG
+    η = STRETCH · r · √k / (k + WARM_UP)            the step size
+    z ← prox(z − η·d)                               d is the method's `Direction`
+    x ← x + 3/(k + 2) · (z − x)                     the answer
+    y = x + λ·(z − x)                               the next query, as in Schedule-Free
+
+A small λ is a high momentum. It shrinks while successive gradients point in opposite directions,
+for then curvature limits the steps, and not noise. docs/benchmarks.md has an ablation of the
+constants.
+
+References:
+    Ivgi, Hinder and Carmon, DoG is SGD's Best Friend, 2023. Defazio and others, The Road Less
+    Scheduled, 2024. Kesten, Accelerated Stochastic Approximation, 1958, for counting reversals.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from unigrad import _tree
+from unigrad._jax.control import select, when
+from unigrad._tree import Scalar, Tree, by_leaf, nonzero
+from unigrad.methods._network_following import LastStep, Points, followed
+from unigrad.methods._network_options import Options
+from unigrad.prox.protocol import Psi
+
+# The step size over r/√k. Noise alone makes r grow like k^(STRETCH²/2), which carries it off a
+# saddle.
+STRETCH = 1.15
+WARM_UP = 30  # steps, by which the step size has reached half of that
+LONGEST_INTERVAL = 8  # steps between measurements of r
+MEAN_POWER, SQUARES_POWER = 2, 3  # Step k weighs about k to these powers in x, and in the squares.
+
+# The first r, over a leaf's spread: a network has to undo its random start, even for tiny targets.
+FIRST_DISTANCE = 0.6
+# The first r of a constant leaf, such as a bias, over (1 + |value|)/√fan-in.
+CONSTANT_DISTANCE = 0.02
+# The same where every leaf is constant, so that nothing suggests a network. It is small because r
+# never shrinks, and can grow by a tenth in each step.
+CAUTIOUS_DISTANCE = 1e-4
+
+# A gradient's norm is cut to so many of the usual, but not below the first one's: a batch with a
+# rare class has a gradient of about that size, and cutting those would bias the fit.
+OUTLIER = 5
+# In so many first steps, a gradient so many times below the usual gets this weight in the squares,
+# so that the huge gradients of a bad start are forgotten. Forgetting more quickly, or for longer,
+# would let the logit of a rare class run off between two of its examples.
+EARLY_STEPS, EARLY_FALL, EARLY_SHARE = 300, 3, 0.15
+# Of the typical entry of a gradient. What is below is rounding, as for a bias before a BatchNorm.
+NEGLIGIBLE = 1e-5
+
+LEAD = 0.6  # the first and the largest λ
+FORMAT_2_LEAD = 0.3  # the fixed λ of states that kept none
+# λ shrinks if the gradient reverses in more than this share of the steps; noise does so in half.
+REVERSALS = 0.6
+# Step k changes log λ by at most 1/(SETTLING + k/SETTLING). A change of λ moves y, and if those
+# moves did not die down they would hide the reversals.
+SETTLING = 20
+PROBED_ENTRIES = 1024  # of each leaf, on which reversals are judged
+
+
+class UniAdamState(NamedTuple):
+    """The state of `uni_adam`, which is also part of that of `uni_soap`.
+
+    Attributes:
+        anchor: z₀, the start.
+        lead: z, the point that takes the steps.
+        average: x, its mean.
+        first: The first norm of a gradient that was not zero.
+        size: The root mean square of the gradients' norms.
+        roots: That of each entry, in units of `size`, so that its square cannot overflow. They are
+            zero in a leaf that has had no gradient.
+        distances: r, with one entry for each leaf.
+        remainder: ±λ, with the sign of the last gradient's `_probe`. If a `multiplier` was given,
+            each leaf's follows, for `report`. This was an unused zero in format 2, and holding
+            them here lets those checkpoints open unchanged.
+    """
+
+    count: jax.Array  # type: ignore[assignment]
+    anchor: Tree
+    lead: Tree
+    average: Tree
+    first: jax.Array
+    size: jax.Array
+    roots: Tree
+    distances: jax.Array
+    remainder: Tree = None
+
+    def solution(self) -> Tree:
+        return self.average
+
+    def signed_lead_share(self) -> jax.Array:
+        kept = self.remainder[..., 0] if self._has_multipliers() else self.remainder
+        return jnp.where(kept == 0, FORMAT_2_LEAD, kept.astype(self.distances.dtype))
+
+    def report(self) -> dict[str, jax.Array]:
+        pace = _pace(self.count.astype(self.distances.dtype))[..., None]
+        multipliers = self.remainder[..., 1:] if self._has_multipliers() else 1
+        rates, leaves = pace * self.distances * multipliers, max(self.distances.shape[-1], 1)
+        means = {"step_size": rates.sum(-1) / leaves, "diameter": self.distances.sum(-1) / leaves}
+        paths = (path for path, _ in jax.tree.leaves_with_path(self.average))
+        names = (jax.tree_util.keystr(path, simple=True, separator="/") for path in paths)
+        each = {f"step_size/{name}": rates[..., k] for k, name in enumerate(names) if name}
+        return {"count": self.count, "momentum": 1 - abs(self.signed_lead_share()), **means, **each}
+
+    def _has_multipliers(self) -> bool:
+        return self.remainder.ndim > self.count.ndim
+
+
+class Gradient(NamedTuple):
+    """A step's gradient, and how it enters the running means.
+
+    Attributes:
+        value: The gradient in units of the new `size`, cut down if it is an outlier.
+        norms: The norm of each of its leaves.
+        count: k.
+        share: Its weight in a running mean of squares.
+        rescaling: The old `size` over the new.
+        is_finite: If not, the state must stay as it is.
+    """
+
+    value: Tree
+    norms: jax.Array
+    count: jax.Array
+    share: jax.Array
+    rescaling: jax.Array
+    is_finite: jax.Array
+
+    def updated_roots(self, roots: Tree, entries: Tree) -> Tree:
+        """Adam's second moments, as roots. `entries` is `value` in any orthonormal basis."""
+        least = _least_root(roots)
+
+        def updated(root: jax.Array, g: jax.Array, norm: jax.Array, is_first: Tree) -> jax.Array:
+            share, rescaling = _tree.cast_like((self.share, self.rescaling), (g, g))
+            mean = (1 - share) * (rescaling * root) ** 2 + share * (g**2 + least**2)
+            # A leaf's first gradient may come late, when its share would be far too small.
+            mean = jnp.where(is_first, jnp.maximum(g**2, norm**2 / max(g.size, 1)), mean)
+            # Nor does a leaf forget while it is frozen.
+            return jnp.where(self.is_finite & (norm > 0), _tree.root(mean), root)
+
+        are_first = jax.tree.map(lambda root: jnp.all(_corner(root, 1) == 0), roots)
+        # What follows reads these results and not the old roots, which XLA can then overwrite.
+        are_first = jax.lax.optimization_barrier(are_first)
+        found = jax.tree.map(updated, roots, entries, by_leaf(self.norms, roots), are_first)
+        return jax.lax.optimization_barrier(found)
+
+    def divisors(self, roots: Tree) -> Tree:
+        """`roots`, with no zeros."""
+        return jax.tree.map(functools.partial(jnp.maximum, _least_root(roots)), roots)
+
+
+class Direction(NamedTuple):
+    """What a method makes of a `Gradient`: d = numerator/denominator, with entries of about 1.
+
+    Attributes:
+        denominator: It is also the diagonal metric of the proximal step. Where ψ acts, the
+            numerator must be the gradient's `value`, or the method would not stop at a minimum.
+        roots: The next `roots` of the state.
+        to_basis: Maps a tree into the basis of `roots`.
+        memory: Whatever else the method keeps.
+    """
+
+    numerator: Tree
+    denominator: Tree
+    roots: Tree
+    to_basis: Callable[[Tree], Tree] = lambda tree: tree
+    memory: Tree = None
+
+
+class Step(NamedTuple):
+    query: Tree
+    state: UniAdamState
+    memory: Tree
+    is_finite: jax.Array
+
+
+def initial_state(x: Tree, options: Options) -> UniAdamState:
+    count, zero, zeros = jnp.zeros((), jnp.int32), _tree.scalar(0, x), _tree.wide_zeros(x)
+    remainder = _remainder(LEAD, x, options)
+    return UniAdamState(count, x, x, x, zero, zero, zeros, _first_distances(x), remainder)
+
+
+def network_step(
+    g: Tree,
+    state: UniAdamState,
+    params: Tree,
+    psi: Psi,
+    options: Options,
+    direction_of: Callable[[Gradient, Tree], Direction],
+) -> Step:
+    """One update, along `direction_of(gradient, roots)`."""
+    multipliers = options.multipliers(g)
+    state = _following(state, params, psi, multipliers, options.window)
+    if options.has_multiplier:  # A frozen leaf's gradient should not set the others' steps.
+        is_frozen = _tree.structure(g).unflatten(multipliers == 0)
+        g = jax.tree.map(lambda flag, g: jnp.where(flag, 0, g), is_frozen, g)
+    gradient, first, size = _measured(g, state, options.window)
+    direction, count = direction_of(gradient, state.roots), gradient.count
+    k = count.astype(size.dtype)
+
+    def settled(new: Tree, old: Tree) -> Tree:
+        """Whatever follows reads this and not `old`, so XLA can overwrite that in place."""
+        return jax.lax.optimization_barrier(select(gradient.is_finite, new, old))
+
+    # r and η.
+    def farthest() -> jax.Array:
+        offsets = direction.to_basis(optax.tree.sub(state.lead, state.anchor))
+        return jnp.maximum(state.distances, _distances(offsets, direction.roots))
+
+    distances = when(count % _interval(count) == 0, farthest, state.distances)
+    rates = _rates(k, distances, multipliers)
+
+    # z. ψ alone moves no entry by more than η, even one that has had no gradient yet.
+    z = state.lead
+    metric = jax.tree.map(
+        lambda root, pull, inverse_rate: jnp.maximum(root, jnp.abs(pull)) * inverse_rate,
+        _tree.scaled(nonzero(size), direction.denominator),
+        jax.grad(psi.penalty)(z),
+        by_leaf(1 / rates, z),
+    )
+    if options.has_decay:
+        z = _decayed(z, rates * (gradient.norms > 0), options.decay_weights(params))
+    z = psi.step(z, _tree.scaled(nonzero(size), direction.numerator), 1, metric)
+    if options.has_multiplier:  # A frozen leaf's x and z both stay at the point of this gradient.
+        y = _tree.mix(state.average, state.lead, abs(state.signed_lead_share()))
+        z = jax.tree.map(jnp.where, is_frozen, y, z)
+    z = settled(z, state.lead)
+
+    # x and y.
+    x = _tree.mix(state.average, z, _share(k, MEAN_POWER, options.window))
+    if options.has_multiplier:
+        x = jax.tree.map(jnp.where, is_frozen, z, x)
+    x = settled(x, state.average)
+    signed = _next_lead_share(state.signed_lead_share(), _probe(g), k, options.window)
+    remainder = _remainder(signed, g, options)
+
+    numbers = state._replace(
+        count=count, first=first, size=size, distances=distances, remainder=remainder
+    )
+    state = select(gradient.is_finite, numbers, state)
+    state = state._replace(lead=z, average=x, roots=direction.roots)
+    y = _tree.mix(x, z, abs(state.signed_lead_share()))
+    return Step(y, state, direction.memory, gradient.is_finite)
+
+
+def _following(
+    state: UniAdamState, params: Tree, psi: Psi, multipliers: jax.Array, window: Scalar
+) -> UniAdamState:
+    """The state whose y is `params`, wherever the loop has put them."""
+
+    def start_at(given: Tree) -> Points:
+        start = psi.project(given)
+        return Points(start, start, start, _first_distances(start))
+
+    k = jnp.maximum(state.count, 1).astype(state.distances.dtype)
+    rates, share = _rates(k, state.distances, multipliers), _share(k, MEAN_POWER, window)
+    last = LastStep(state.count, rates, share, abs(state.signed_lead_share()))
+    points = Points(state.average, state.lead, state.anchor, state.distances)
+    x, z, anchor, distances = followed(points, params, last, start_at)
+    return state._replace(average=x, lead=z, anchor=anchor, distances=distances)
+
+
+def _measured(
+    g: Tree, state: UniAdamState, window: Scalar
+) -> tuple[Gradient, jax.Array, jax.Array]:
+    """The `Gradient`, and the next `first` and `size`."""
+    count, norms = optax.safe_increment(state.count), _tree.leaf_norms(g)
+    norm = _tree.norm(norms)
+    first = jnp.where(state.first > 0, state.first, norm)
+    kept = jnp.minimum(norm, jnp.maximum(OUTLIER * state.size, first))
+
+    share = _share(count.astype(norm.dtype), SQUARES_POWER, window)
+    has_fallen = (count <= EARLY_STEPS) & (EARLY_FALL * norm < state.size)
+    share = jnp.where(has_fallen, jnp.maximum(share, EARLY_SHARE), share)
+    size = _tree.hypot(_tree.root(1 - share) * state.size, jnp.sqrt(share) * kept)
+    size = jnp.where(norm > 0, size, state.size)  # Like a leaf's roots, it waits for a gradient.
+
+    # As one quotient, XLA would multiply the two divisors, which can overflow.
+    value, norms = _tree.scaled(1 / nonzero(size), _tree.scaled(kept / nonzero(norm), (g, norms)))
+    rescaling = state.size / nonzero(size)
+    return Gradient(value, norms, count, share, rescaling, jnp.isfinite(norm)), first, size
+
+
+def _least_root(roots: Tree) -> float:
+    return NEGLIGIBLE / math.sqrt(max(optax.tree.size(roots), 1))
+
+
+def _share(k: jax.Array, power: int, window: Scalar) -> jax.Array:
+    """The weight of step k in a mean whose weights grow like its `power`."""
+    return jnp.clip((power + 1) / (k + power), 1 / jnp.asarray(window, k.dtype), 1)
+
+
+def _pace(k: jax.Array) -> jax.Array:
+    """η over r."""
+    return STRETCH * jnp.sqrt(k) / (k + WARM_UP)
+
+
+def _rates(k: jax.Array, distances: jax.Array, multipliers: jax.Array) -> jax.Array:
+    """Each leaf's η. A frozen leaf gets a negligible one, since it is divided by."""
+    return _pace(k) * distances * jnp.where(multipliers > 0, multipliers, jnp.finfo(k.dtype).eps)
+
+
+def _decayed(z: Tree, rates: jax.Array, weights: Tree) -> Tree:
+    """z loses no more than all of itself, however long the step."""
+    return jax.tree.map(
+        lambda z, rate, weight: z - z * jnp.minimum(rate * weight, 1), z, by_leaf(rates, z), weights
+    )
+
+
+def _interval(count: jax.Array) -> jax.Array:
+    """r changes ever more slowly, and measuring it would take a quarter of each step."""
+    return jnp.clip(count // WARM_UP, 1, LONGEST_INTERVAL)
+
+
+def _distances(offsets: Tree, weights: Tree) -> jax.Array:
+    """For each leaf a root mean square, weighted by the gradients' sizes.
+
+    Otherwise rows that are never seen would hold it down; and entries that run off as their
+    gradients vanish, such as the logit of a class that never comes, would drive it up without end.
+    """
+    squares = jax.tree.map(lambda offset, weight: weight * offset**2, offsets, weights)
+    return _tree.root(_tree.leaf_sums(squares) / nonzero(_tree.leaf_sums(weights)))
+
+
+def _first_distances(x: Tree) -> jax.Array:
+    """Each leaf's first r, in its own units."""
+    if not (leaves := jax.tree.leaves(x)):  # Optax probes with such trees.
+        return jnp.zeros(0, _tree.wide_dtype(x))
+    # Less one of its entries, a constant leaf such as a norm's scale has a spread of exactly zero.
+    values = jnp.stack([_corner(leaf, 1).sum() for leaf in leaves])
+    shifted = optax.tree.sub(leaves, by_leaf(values, leaves))
+    centred = optax.tree.sub(shifted, by_leaf(_tree.leaf_means(shifted), leaves))
+    spreads = _tree.root(_tree.leaf_means(jax.tree.map(jnp.square, centred)))
+
+    fans_in = np.array([max(math.prod(leaf.shape[:-1]), 1) for leaf in leaves], values.dtype)
+    beside_random = CONSTANT_DISTANCE / np.sqrt(fans_in)
+    of_constants = jnp.where(jnp.any(spreads > 0), beside_random, CAUTIOUS_DISTANCE)
+    return jnp.where(spreads > 0, FIRST_DISTANCE * spreads, of_constants * (1 + abs(values)))
+
+
+def _corner(leaf: jax.Array, entries: int) -> jax.Array:
+    """The first few entries along each axis, and about so many in all."""
+    long_axes = max(sum(side > 1 for side in leaf.shape), 1)
+    return leaf[(slice(round(entries ** (1 / long_axes))),) * leaf.ndim].ravel()
+
+
+def _probe(g: Tree) -> jax.Array:
+    """A fixed random projection of g. Its sign shows a reversal, with no copy of the last g."""
+    entries = jnp.concat([_corner(leaf, PROBED_ENTRIES) for leaf in jax.tree.leaves(g)])
+    # The stream of NumPy's RandomState never changes, so a resumed run has the same projection.
+    signs = 2 * np.random.RandomState(0).randint(2, size=entries.size) - 1
+    return _tree.dot(entries, signs.astype(entries.dtype))
+
+
+def _next_lead_share(
+    signed: jax.Array, probe: jax.Array, k: jax.Array, window: Scalar
+) -> jax.Array:
+    """±λ. It need not fall below z's weight in x, which also moves y."""
+    has_reversed = jnp.sign(probe) != jnp.sign(signed)
+    gain = 1 / (SETTLING + jnp.minimum(k, jnp.asarray(window, k.dtype)) / SETTLING)
+    lead_share = abs(signed) * jnp.exp(gain * jnp.where(has_reversed, REVERSALS - 1, REVERSALS))
+    lead_share = jnp.minimum(jnp.maximum(lead_share, _share(k, MEAN_POWER, window)), LEAD)
+    return jnp.where(probe == 0, signed, jnp.where(probe < 0, -lead_share, lead_share))
+
+
+def _remainder(signed_lead_share: Scalar, x: Tree, options: Options) -> jax.Array:
+    if options.has_multiplier:
+        return jnp.append(signed_lead_share, options.multipliers(x)).astype(jnp.float32)
+    return jnp.asarray(signed_lead_share, jnp.float32)
