@@ -153,7 +153,7 @@ def test_the_momentum_is_high_for_exact_gradients_and_low_for_noisy_ones():
 
     values, momenta = jax.vmap(solve)(jnp.array([0.0, 1.0]))
     assert momenta[0] > 0.95 and momenta[1] < 0.5
-    # Gradient descent at its best step would have 2e-6 left.
+    # Gradient descent at its best step would have 2e-5 left.
     assert values[0] < 1e-7
 
 
