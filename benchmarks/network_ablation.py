@@ -33,7 +33,7 @@ VALUES = {
     "CONSTANT_DISTANCE": (1e-4, 0.5),
     "MEAN_POWER": (0, 8),
     "SQUARES_POWER": (0, 15),
-    "LEAD": (0.2, 1),
+    "LEAD_SHARE": (0.2, 1),
     "REVERSALS": (0.5, 1),  # At 1, the momentum never rises.
     "SETTLING": (5, 100),
     "EARLY_SHARE": (0, 0.4),

@@ -1,5 +1,6 @@
 """Opening a checkpoint of any released format."""
 
+import itertools
 from collections.abc import Iterator, Mapping
 
 import jax
@@ -19,6 +20,10 @@ Entries = dict[Path, Tree]
 _BEST_IN_FORMAT_1 = ("watch", "best"), ("watch", "best_value")
 _WORK_IN_FORMAT_1 = "point", "measured", "watch", "rounds"
 _PACE_IN_FORMAT_1 = "dearest", "left", "next_check", "idle"
+# optax.inject_hyperparams keeps every numeric argument, and these are new in format 3.
+_NEW_HYPERPARAMS = set(
+    itertools.product(("hyperparams", "hyperparams_states"), ("multiplier", "window"))
+)
 
 
 def restore_state(saved: Tree, like: Tree) -> Tree:
@@ -30,7 +35,8 @@ def restore_state(saved: Tree, like: Tree) -> Tree:
     Args:
         saved: Nested dicts, from `flax.serialization.msgpack_restore` or Orbax with no target.
         like: A state of the same kind: `tx.init(params)`, or the `state` of a short solve. It may
-            be any pytree that holds such states. Its numbers are not used.
+            be any pytree that holds such states. Its numbers are not used, but for an injected
+            `multiplier` or `window` that the checkpoint lacks.
 
     Example:
         >>> import jax.numpy as jnp, unigrad as ug
@@ -102,15 +108,15 @@ def _with_format_3(entries: Entries, like: Tree) -> Entries:
                 path = (*root, "remainder", *_names(end))
                 if path in entries and abs(np.ndim(entries[path]) - record.ndim) == 1:
                     entries[path] = _with_multipliers_of(record, np.asarray(entries[path]))
-        elif root[-2:] == ("hyperparams", "multiplier"):  # Optax injects every numeric argument.
-            entries.setdefault(root, np.ones_like(node))
+        elif _NEW_HYPERPARAMS.intersection(itertools.pairwise(root)):
+            entries.setdefault(root, node)
     return entries
 
 
 def _with_multipliers_of(record: Tree, saved: np.ndarray) -> np.ndarray:
     """The `remainder` of a `uni_adam` state that gains or loses a `multiplier`.
 
-    The multipliers follow its first entry. Only `diagnostics` reads them, and updates renew them.
+    The multipliers follow its first entry. Each update renews them.
     """
     if saved.ndim > record.ndim:
         return saved[..., 0]

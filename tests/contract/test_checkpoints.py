@@ -116,6 +116,13 @@ def test_what_format_3_added_is_filled_in(name, tmp_path):
         assert_equal(restored, today)
 
 
+def test_an_old_injected_state_takes_new_hyperparameters_from_like():
+    keywords = {"weight_decay": 0.5, "window": 50, "multiplier": optax.constant_schedule(0.25)}
+    blank = stepper("uni_adam", optax.inject_hyperparams(ug.uni_adam)(**keywords))[0]
+    opened = ug.restore_state(saved_in("uni_adam_injected_format_2"), blank)[1]
+    assert_close(opened.hyperparams, {"weight_decay": 0.1, "window": 50, "multiplier": 0.25}, 1e-7)
+
+
 def kernel_stepper(tx):
     """Least squares with a random start and two outputs, so that `uni_soap` has a matrix."""
     start, targets = np.float32([[0.3, -0.2], [0.1, 0.4], [-0.5, 0.2]]), np.c_[Y, Y**2]

@@ -116,6 +116,27 @@ def test_a_first_step_does_not_depend_on_other_leaves_units():
     assert_close(raw / plain, np.array([100, 1, 1]), 1e-5)
 
 
+def test_a_leaf_that_is_constant_but_for_rounding_is_trained():
+    start = 1 + 2e-7 * jnp.arange(4)
+    assert_close(train(ug.uni_adam(), lambda w, _: w - 2, start, 1000)[1], 2, 1e-2)
+
+
+def test_gradients_that_vanish_within_a_short_window_give_no_nan():
+    features = jnp.asarray(X * np.sign(X.sum(1, keepdims=True)))  # The classes are separable.
+    grad = jax.grad(lambda w, _: jax.nn.softplus(-features @ w).mean())
+    assert np.all(features @ train(ug.uni_adam(window=2), grad, jnp.zeros(6), 1000)[1] > 0)
+
+
+def test_traced_arguments_that_are_out_of_range_give_nan():
+    def update(decay, multiplier, window):
+        tx, params = ug.uni_adam(weight_decay=decay, multiplier=multiplier, window=window), X[0]
+        return tx.update(params, tx.init(params), params)[0]
+
+    cases = np.float32([[0, 1, 9], [-1, 1, 9], [0, -1, 9], [0, np.nan, 9], [0, 1, 0]])
+    updates = jax.jit(jax.vmap(update))(*cases.T)
+    assert np.isfinite(updates[0]).all() and np.isnan(updates[1:]).all()
+
+
 def test_huge_first_gradients_are_forgotten():
     """A Poisson regression whose first gradient is a million times its usual one."""
     A, start = 4 * X, jnp.array([1.0, -1, 1, -1, 1, -1]) / 2

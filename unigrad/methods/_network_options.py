@@ -9,6 +9,7 @@ import numpy as np
 from unigrad import _checks, _tree
 from unigrad._tree import Tree
 from unigrad.prox._arguments import owned
+from unigrad.prox.protocol import are_weights
 
 
 class Options:
@@ -27,6 +28,10 @@ class Options:
         self.has_decay = not _is(self._weight_decay, 0)
         self.has_multiplier = not _is(self._multiplier, 1)
         self.window = jnp.inf if window is None else _checked_window(window)
+
+    def are_valid(self) -> jax.Array:
+        """For traced numbers, which could not be checked at once."""
+        return are_weights((self._weight_decay, self._multiplier)) & (self.window >= 1)
 
     def multipliers(self, x: Tree) -> jax.Array:
         """A vector with one for each leaf."""

@@ -38,12 +38,13 @@ from unigrad.prox.protocol import Psi
 # saddle.
 STRETCH = 1.15
 WARM_UP = 30  # steps, by which the step size has reached half of that
-LONGEST_INTERVAL = 8  # steps between measurements of r
+DISTANCE_INTERVAL = 8  # the most steps between measurements of r
 MEAN_POWER, SQUARES_POWER = 2, 3  # Step k weighs about k to these powers in x, and in the squares.
 
 # The first r, over a leaf's spread: a network has to undo its random start, even for tiny targets.
 FIRST_DISTANCE = 0.6
-# The first r of a constant leaf, such as a bias, over (1 + |value|)/√fan-in.
+# The first r of a constant leaf, such as a bias, over 1 + |value|. For a kernel it is also divided
+# by the root of the fan-in.
 CONSTANT_DISTANCE = 0.02
 # The same where every leaf is constant, so that nothing suggests a network. It is small because r
 # never shrinks, and can grow by a tenth in each step.
@@ -59,8 +60,8 @@ EARLY_STEPS, EARLY_FALL, EARLY_SHARE = 300, 3, 0.15
 # Of the typical entry of a gradient. What is below is rounding, as for a bias before a BatchNorm.
 NEGLIGIBLE = 1e-5
 
-LEAD = 0.6  # the first and the largest λ
-FORMAT_2_LEAD = 0.3  # the fixed λ of states that kept none
+LEAD_SHARE = 0.6  # the first and the largest λ
+FORMAT_2_LEAD_SHARE = 0.3  # the fixed λ of states that kept none
 # λ shrinks if the gradient reverses in more than this share of the steps; noise does so in half.
 REVERSALS = 0.6
 # Step k changes log λ by at most 1/(SETTLING + k/SETTLING). A change of λ moves y, and if those
@@ -82,7 +83,7 @@ class UniAdamState(NamedTuple):
             zero in a leaf that has had no gradient.
         distances: r, with one entry for each leaf.
         remainder: ±λ, with the sign of the last gradient's `_probe`. If a `multiplier` was given,
-            each leaf's follows, for `report`. This was an unused zero in format 2, and holding
+            each leaf's follows. This was an unused zero in format 2, and holding
             them here lets those checkpoints open unchanged.
     """
 
@@ -101,12 +102,15 @@ class UniAdamState(NamedTuple):
 
     def signed_lead_share(self) -> jax.Array:
         kept = self.remainder[..., 0] if self._has_multipliers() else self.remainder
-        return jnp.where(kept == 0, FORMAT_2_LEAD, kept.astype(self.distances.dtype))
+        return jnp.where(kept == 0, FORMAT_2_LEAD_SHARE, kept.astype(self.distances.dtype))
+
+    def multipliers(self) -> jax.Array:
+        """Those of the last update."""
+        return self.remainder[..., 1:] if self._has_multipliers() else jnp.ones(())
 
     def report(self) -> dict[str, jax.Array]:
         pace = _pace(self.count.astype(self.distances.dtype))[..., None]
-        multipliers = self.remainder[..., 1:] if self._has_multipliers() else 1
-        rates, leaves = pace * self.distances * multipliers, max(self.distances.shape[-1], 1)
+        rates, leaves = pace * self.distances * self.multipliers(), max(self.distances.shape[-1], 1)
         means = {"step_size": rates.sum(-1) / leaves, "diameter": self.distances.sum(-1) / leaves}
         paths = (path for path, _ in jax.tree.leaves_with_path(self.average))
         names = (jax.tree_util.keystr(path, simple=True, separator="/") for path in paths)
@@ -126,7 +130,7 @@ class Gradient(NamedTuple):
         count: k.
         share: Its weight in a running mean of squares.
         rescaling: The old `size` over the new.
-        is_finite: If not, the state must stay as it is.
+        is_finite: If not, or if a traced argument is out of range, the state must stay as it is.
     """
 
     value: Tree
@@ -145,7 +149,7 @@ class Gradient(NamedTuple):
             mean = (1 - share) * (rescaling * root) ** 2 + share * (g**2 + least**2)
             # A leaf's first gradient may come late, when its share would be far too small.
             mean = jnp.where(is_first, jnp.maximum(g**2, norm**2 / max(g.size, 1)), mean)
-            # Nor does a leaf forget while it is frozen.
+            # While a leaf is frozen, its roots keep their ratio to `size` and do not decay.
             return jnp.where(self.is_finite & (norm > 0), _tree.root(mean), root)
 
         are_first = jax.tree.map(lambda root: jnp.all(_corner(root, 1) == 0), roots)
@@ -186,7 +190,7 @@ class Step(NamedTuple):
 
 def initial_state(x: Tree, options: Options) -> UniAdamState:
     count, zero, zeros = jnp.zeros((), jnp.int32), _tree.scalar(0, x), _tree.wide_zeros(x)
-    remainder = _remainder(LEAD, x, options)
+    remainder = _remainder(LEAD_SHARE, x, options)
     return UniAdamState(count, x, x, x, zero, zero, zeros, _first_distances(x), remainder)
 
 
@@ -200,11 +204,12 @@ def network_step(
 ) -> Step:
     """One update, along `direction_of(gradient, roots)`."""
     multipliers = options.multipliers(g)
-    state = _following(state, params, psi, multipliers, options.window)
+    state = _following(state, params, psi, options.window)
     if options.has_multiplier:  # A frozen leaf's gradient should not set the others' steps.
         is_frozen = _tree.structure(g).unflatten(multipliers == 0)
         g = jax.tree.map(lambda flag, g: jnp.where(flag, 0, g), is_frozen, g)
     gradient, first, size = _measured(g, state, options.window)
+    gradient = gradient._replace(is_finite=gradient.is_finite & options.are_valid())
     direction, count = direction_of(gradient, state.roots), gradient.count
     k = count.astype(size.dtype)
 
@@ -220,10 +225,10 @@ def network_step(
     distances = when(count % _interval(count) == 0, farthest, state.distances)
     rates = _rates(k, distances, multipliers)
 
-    # z. ψ alone moves no entry by more than η, even one that has had no gradient yet.
+    # z.
     z = state.lead
     metric = jax.tree.map(
-        lambda root, pull, inverse_rate: jnp.maximum(root, jnp.abs(pull)) * inverse_rate,
+        _metric,
         _tree.scaled(nonzero(size), direction.denominator),
         jax.grad(psi.penalty)(z),
         by_leaf(1 / rates, z),
@@ -253,9 +258,7 @@ def network_step(
     return Step(y, state, direction.memory, gradient.is_finite)
 
 
-def _following(
-    state: UniAdamState, params: Tree, psi: Psi, multipliers: jax.Array, window: Scalar
-) -> UniAdamState:
+def _following(state: UniAdamState, params: Tree, psi: Psi, window: Scalar) -> UniAdamState:
     """The state whose y is `params`, wherever the loop has put them."""
 
     def start_at(given: Tree) -> Points:
@@ -263,7 +266,7 @@ def _following(
         return Points(start, start, start, _first_distances(start))
 
     k = jnp.maximum(state.count, 1).astype(state.distances.dtype)
-    rates, share = _rates(k, state.distances, multipliers), _share(k, MEAN_POWER, window)
+    rates, share = _rates(k, state.distances, state.multipliers()), _share(k, MEAN_POWER, window)
     last = LastStep(state.count, rates, share, abs(state.signed_lead_share()))
     points = Points(state.average, state.lead, state.anchor, state.distances)
     x, z, anchor, distances = followed(points, params, last, start_at)
@@ -310,6 +313,11 @@ def _rates(k: jax.Array, distances: jax.Array, multipliers: jax.Array) -> jax.Ar
     return _pace(k) * distances * jnp.where(multipliers > 0, multipliers, jnp.finfo(k.dtype).eps)
 
 
+def _metric(root: jax.Array, pull: jax.Array, inverse_rate: jax.Array) -> jax.Array:
+    """ψ alone, whose gradient is `pull`, moves no entry by more than η. Nor does an underflow."""
+    return jnp.maximum(jnp.maximum(root, abs(pull)) * inverse_rate, jnp.finfo(root.dtype).tiny)
+
+
 def _decayed(z: Tree, rates: jax.Array, weights: Tree) -> Tree:
     """z loses no more than all of itself, however long the step."""
     return jax.tree.map(
@@ -319,7 +327,7 @@ def _decayed(z: Tree, rates: jax.Array, weights: Tree) -> Tree:
 
 def _interval(count: jax.Array) -> jax.Array:
     """r changes ever more slowly, and measuring it would take a quarter of each step."""
-    return jnp.clip(count // WARM_UP, 1, LONGEST_INTERVAL)
+    return jnp.clip(count // WARM_UP, 1, DISTANCE_INTERVAL)
 
 
 def _distances(offsets: Tree, weights: Tree) -> jax.Array:
@@ -343,9 +351,11 @@ def _first_distances(x: Tree) -> jax.Array:
     spreads = _tree.root(_tree.leaf_means(jax.tree.map(jnp.square, centred)))
 
     fans_in = np.array([max(math.prod(leaf.shape[:-1]), 1) for leaf in leaves], values.dtype)
+    # Steps in proportion to a smaller spread would be rounded away, and r could never grow.
+    is_random = spreads > CAUTIOUS_DISTANCE * abs(values)
     beside_random = CONSTANT_DISTANCE / np.sqrt(fans_in)
-    of_constants = jnp.where(jnp.any(spreads > 0), beside_random, CAUTIOUS_DISTANCE)
-    return jnp.where(spreads > 0, FIRST_DISTANCE * spreads, of_constants * (1 + abs(values)))
+    of_constants = jnp.where(jnp.any(is_random), beside_random, CAUTIOUS_DISTANCE)
+    return jnp.where(is_random, FIRST_DISTANCE * spreads, of_constants * (1 + abs(values)))
 
 
 def _corner(leaf: jax.Array, entries: int) -> jax.Array:
@@ -369,7 +379,7 @@ def _next_lead_share(
     has_reversed = jnp.sign(probe) != jnp.sign(signed)
     gain = 1 / (SETTLING + jnp.minimum(k, jnp.asarray(window, k.dtype)) / SETTLING)
     lead_share = abs(signed) * jnp.exp(gain * jnp.where(has_reversed, REVERSALS - 1, REVERSALS))
-    lead_share = jnp.minimum(jnp.maximum(lead_share, _share(k, MEAN_POWER, window)), LEAD)
+    lead_share = jnp.minimum(jnp.maximum(lead_share, _share(k, MEAN_POWER, window)), LEAD_SHARE)
     return jnp.where(probe == 0, signed, jnp.where(probe < 0, -lead_share, lead_share))
 
 

@@ -45,9 +45,10 @@ def uni_adam(
         mask: Which leaves decay, as in `optax.adamw`: a prefix of the parameters with a boolean
             for each part, or a function that makes one from the parameters. By default all do.
         multiplier: A factor on the step size: one number, or a prefix of the parameters with one
-            for each part. Zero freezes that part.
+            for each part. Zero freezes that part at its present `params`.
         window: The most steps that its means remember, for a loss that changes: the latest step
-            gets a weight of at least 1/`window`. By default they span the run.
+            gets a weight of at least 1/`window`. By default they span the run. The step size does
+            not depend on it.
         prox: The penalty or constraint ψ, from `unigrad.prox`.
 
     Returns:

@@ -33,8 +33,8 @@ from unigrad.prox.protocol import Psi
 
 # A longer axis is split into equal blocks, which keeps a step's cost linear in the leaf's size.
 BLOCK = 256
-# Steps between eigendecompositions. The covariances remember the last quarter of the run, so the
-# interval can grow with it: it is the power of two below an eighth of the steps, within these.
+# Steps between eigendecompositions. By default the covariances remember a quarter of the run, so
+# the interval grows with it: it is the power of two below an eighth of the steps, within these.
 SHORTEST_INTERVAL, LONGEST_INTERVAL = 16, 128
 
 FULL = "highest"  # The precision of products. By default a TPU would round them to 16 bits.
@@ -82,20 +82,23 @@ def uni_soap(
     The covariances along each axis are Shampoo's, and Adam's scaling in their eigenbasis is SOAP's.
     The step size and the averaging are those of `uni_adam`. The method has no proof.
 
-    Every leaf of two or more axes is preconditioned. If its longest axis has more than 256 entries,
-    such as an embedding's rows, that axis is left alone, and other long axes are split into blocks.
-    A step costs up to six matrix products for each kernel, so it pays where a batch is large.
+    A leaf of two or more axes is preconditioned along each axis of up to 256 entries. Of its longer
+    axes, the longest is left alone, such as an embedding's rows. The others are split into equal
+    blocks of up to 256, where their lengths allow it. A step costs three matrix products for each
+    preconditioned axis, so the method pays where a batch is large.
     Derivatives through `update` treat the eigenvectors as constants.
 
     Args:
-        weight_decay: Decoupled, as in `optax.adamw`: each step shrinks the parameters by this times
-            the step size. One number, or a prefix of the parameters with one for each part.
+        weight_decay: Decoupled, as in `optax.adamw`: the decay is this times the step size. One
+            number, or a prefix of the parameters with one for each part. A leaf whose gradient is
+            all zero does not decay in that step.
         mask: Which leaves decay, as in `optax.adamw`: a prefix of the parameters with a boolean
             for each part, or a function that makes one from the parameters. By default all do.
         multiplier: A factor on the step size: one number, or a prefix of the parameters with one
-            for each part. Zero freezes that part.
+            for each part. Zero freezes that part at its present `params`.
         window: The most steps that its means remember, for a loss that changes: the latest step
-            gets a weight of at least 1/`window`. By default they span the run.
+            gets a weight of at least 1/`window`. By default they span the run. The step size does
+            not depend on it.
         prox: The penalty or constraint ψ, from `unigrad.prox`. Its step needs a diagonal metric, so
             the leaves that it acts on move as in `uni_adam`. Use `prox.per_leaf` to spare the rest.
 
