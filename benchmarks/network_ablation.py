@@ -62,12 +62,12 @@ def main():
         scores = [runs.mean_score(with_constants, usual | {n: float(v)}) for n, v in changes]
         table.append(np.array(scores) / runs.mean_score(with_constants, usual))
         jax.clear_caches()
-    print("| constant | from | to | mean | worst | best |\n" + "|---" * 6 + "|")
+    print("| constant | from | to | mean | worst |\n" + "|---" * 5 + "|")
     for (name, value), ratios in zip(changes, np.transpose(table), strict=True):
-        ends = (
-            f"{ratios[k]:.3g}, {options.tasks[k]} |" for k in (ratios.argmax(), ratios.argmin())
+        mean, worst = geometric_mean(ratios), options.tasks[ratios.argmax()]
+        print(
+            f"| `{name}` | {usual[name]:g} | {value:g} | {mean:.2f} | {max(ratios):.3g}, {worst} |"
         )
-        print(f"| `{name}` | {usual[name]:g} | {value:g} | {geometric_mean(ratios):.2f} |", *ends)
 
 
 if __name__ == "__main__":

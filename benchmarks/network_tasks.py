@@ -174,4 +174,9 @@ THIRD = {
     "fine-tuning-mnist": fine_tuning,
 }
 TASKS = FIRST | SECOND | THIRD
-LARGE = {"large-transformer": large_transformer}
+LARGE = {
+    "large-transformer": large_transformer,
+    "wide-covtype": lambda at: classifier(
+        layers(512, 512, 7), table(at, "covtype_15120"), 1000, 64
+    ),
+}

@@ -97,14 +97,15 @@ BEST_RATES = {
     "forecast-abalone": (0.03, 0.03),
     "sines-picture": (0.0003, 0.001),
     "fine-tuning-mnist": (0.001, 0.01),
-    "physics-informed": (0.03, 0.01),
-    "mixture-raw-units": (0.1, 0.01),
-    "gaussian-process": (1.0, 0.01),
-    "permuted-mnist": (0.001, 0.01),
+    "physics-informed": (0.03, 0.1),
+    "mixture-raw-units": (0.1, 0.1),
+    "gaussian-process": (1.0, 1.0),
+    "permuted-mnist": (0.001, 0.003),
     "gan-ring": (0.01, 0.01),
-    "late-body-letter": (0.01, 0.01),
-    "reinforce-pendulum": (0.01, 0.01),
+    "late-body-letter": (0.01, 0.1),
+    "reinforce-pendulum": (0.003, 0.03),
     "large-transformer": (0.001, 0.01),
+    "wide-covtype": (0.003, 0.01),
 }
 
 

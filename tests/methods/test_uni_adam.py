@@ -116,6 +116,12 @@ def test_a_first_step_does_not_depend_on_other_leaves_units():
     assert_close(raw / plain, np.array([100, 1, 1]), 1e-5)
 
 
+def test_a_wide_kernel_starts_with_shorter_steps():
+    shapes = (128, 128), (5000, 128), (512, 2048), (512, 8, 64), (3, 3, 256, 256)
+    kernels = [np.resize(np.float32([1, -1]), shape) for shape in shapes]  # Each spread is 1.
+    assert_close(ug.uni_adam().init(kernels).distances / 0.6, np.array([4, 4, 1, 1, 2]) / 4, 1e-4)
+
+
 def test_a_leaf_that_is_constant_but_for_rounding_is_trained():
     start = 1 + 2e-7 * jnp.arange(4)
     assert_close(train(ug.uni_adam(), lambda w, _: w - 2, start, 1000)[1], 2, 1e-2)

@@ -43,6 +43,9 @@ MEAN_POWER, SQUARES_POWER = 2, 3  # Step k weighs about k to these powers in x, 
 
 # The first r, over a leaf's spread: a network has to undo its random start, even for tiny targets.
 FIRST_DISTANCE = 0.6
+# For a kernel that is wider than this, it is less in proportion. A step's entries add up in the
+# layer's output, while those of a random start cancel (Yang and others, Tensor Programs V, 2022).
+WIDE = 128
 # The first r of a constant leaf, such as a bias, over 1 + |value|. For a kernel it is also divided
 # by the root of the fan-in.
 CONSTANT_DISTANCE = 0.02
@@ -355,7 +358,15 @@ def _first_distances(x: Tree) -> jax.Array:
     is_random = spreads > CAUTIOUS_DISTANCE * abs(values)
     beside_random = CONSTANT_DISTANCE / np.sqrt(fans_in)
     of_constants = jnp.where(jnp.any(is_random), beside_random, CAUTIOUS_DISTANCE)
-    return jnp.where(is_random, FIRST_DISTANCE * spreads, of_constants * (1 + abs(values)))
+    narrowing = np.array([WIDE / max(_width(leaf), WIDE) for leaf in leaves], values.dtype)
+    of_random = FIRST_DISTANCE * narrowing * spreads
+    return jnp.where(is_random, of_random, of_constants * (1 + abs(values)))
+
+
+def _width(leaf: jax.Array) -> int:
+    """The shorter side of the matrix that has the leaf's longest axis for its rows."""
+    longest = max((*leaf.shape, 1))
+    return min(longest, leaf.size // longest)
 
 
 def _corner(leaf: jax.Array, entries: int) -> jax.Array:
