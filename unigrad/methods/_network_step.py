@@ -155,9 +155,8 @@ class Gradient(NamedTuple):
             # While a leaf is frozen, its roots keep their ratio to `size` and do not decay.
             return jnp.where(self.is_finite & (norm > 0), _tree.root(mean), root)
 
-        are_first = jax.tree.map(lambda root: jnp.all(_corner(root, 1) == 0), roots)
-        # What follows reads these results and not the old roots, which XLA can then overwrite.
-        are_first = jax.lax.optimization_barrier(are_first)
+        # One entry would tell, but XLA would read it within the update, and so copy the roots.
+        are_first = jax.tree.map(lambda root: jnp.all(_corner(root, 16) == 0), roots)
         found = jax.tree.map(updated, roots, entries, by_leaf(self.norms, roots), are_first)
         return jax.lax.optimization_barrier(found)
 
