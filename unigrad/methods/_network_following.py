@@ -5,6 +5,7 @@ clip or a later link of a chain, undoes part of z's last step. After a jump, as 
 weights, x and z start again from the new value.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -43,7 +44,7 @@ class LastStep(NamedTuple):
         lead_share: λ.
     """
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     rates: jax.Array
     share: jax.Array
     lead_share: jax.Array
@@ -56,9 +57,8 @@ def followed(
 
     def follow(points: Points, params: Tree) -> Points:
         given, rates = _tree.widen(params), _tree.by_leaf(last.rates, points.x)
-        deltas = jax.tree.map(
-            lambda *leaves: _change(*leaves, last.lead_share), params, points.x, points.z, rates
-        )
+        change = functools.partial(_change, lead_share=last.lead_share)
+        deltas = jax.tree.map(change, params, points.x, points.z, rates)
         # Had z's last step been longer by u, x would have moved by share·u, and y by this times u.
         undone = _tree.scaled(1 / (last.lead_share + (1 - last.lead_share) * last.share), deltas)
         x, z = _tree.add_scaled(points.x, last.share, undone), optax.tree.add(points.z, undone)

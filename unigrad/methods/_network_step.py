@@ -138,7 +138,7 @@ class Gradient(NamedTuple):
 
     value: Tree
     norms: jax.Array
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     share: jax.Array
     rescaling: jax.Array
     is_finite: jax.Array
