@@ -84,6 +84,22 @@ def test_clipped_weights_do_as_well_as_with_adam(method, dtype):
     )
 
 
+@pytest.mark.parametrize(
+    ("link", "after", "is_rotated"),
+    [
+        (optax.identity(), lambda leaf: leaf.clip(0), False),
+        (optax.identity(), lambda leaf: leaf.at[::3].set(0), False),
+        (optax.scale(0.5), lambda leaf: leaf, True),
+        (optax.add_decayed_weights(-1e-3), lambda leaf: leaf, True),
+    ],
+    ids=["nonnegative", "mask", "scale", "decay"],
+)
+def test_uni_soap_leaves_its_eigenbasis_only_for_clipped_leaves(link, after, is_rotated):
+    state = trained(created(optax.chain(ug.uni_soap(), link)), 40, after)
+    (basis,) = state.opt_state[0].factors[1]["0"].eigenvectors
+    assert np.array_equal(basis, np.eye(4)) != is_rotated
+
+
 BODY = {"layers_0": True, "layers_2": False}
 
 

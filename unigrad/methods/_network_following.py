@@ -52,10 +52,14 @@ class LastStep(NamedTuple):
 
 def followed(
     points: Points, params: Tree, last: LastStep, start_at: Callable[[Tree], Points]
-) -> Points:
-    """The points whose y is `params`. Before the first update they are `start_at(params)`."""
+) -> tuple[Points, Tree]:
+    """The points whose y is `params`, and for each leaf whether the loop has clipped it.
 
-    def follow(points: Points, params: Tree) -> Points:
+    Before the first update the points are `start_at(params)`.
+    """
+
+    def follow(old: tuple[Points, Tree], params: Tree) -> tuple[Points, Tree]:
+        points, _ = old
         given, rates = _tree.widen(params), _tree.by_leaf(last.rates, points.x)
         change = functools.partial(_change, lead_share=last.lead_share)
         deltas = jax.tree.map(change, params, points.x, points.z, rates)
@@ -71,10 +75,19 @@ def followed(
         # A leaf keeps the distance that it has covered. An entry may only have been clipped hard,
         # and if that moved its anchor each time, r would grow without end.
         anchor = jax.tree.map(jnp.where, of_leaf, optax.tree.add(points.anchor, deltas), anchor)
-        return select(last.count == 0, start_at(given), Points(x, z, anchor, points.distances))
+        new = select(last.count == 0, start_at(given), Points(x, z, anchor, points.distances))
+        return new, jax.tree.map(_is_clipped, given, deltas)
 
     has_changed = _has_changed(*jax.lax.stop_gradient((params, points, last)))
-    return update_if(has_changed, follow, points, params)
+    unclipped = jax.tree.map(lambda _: jnp.array(False), points.x)
+    return update_if(has_changed, follow, (points, unclipped), params)
+
+
+def _is_clipped(given: jax.Array, delta: jax.Array) -> jax.Array:
+    """Whether every changed entry is on a bound or at zero, unlike those of a scaled step."""
+    lowest, highest = jnp.min(given, initial=jnp.inf), jnp.max(given, initial=-jnp.inf)
+    is_held = (given == lowest) | (given == highest) | (given == 0)
+    return jnp.any(delta != 0) & jnp.all(is_held | (delta == 0))
 
 
 def _has_changed(params: Tree, points: Points, last: LastStep) -> jax.Array:

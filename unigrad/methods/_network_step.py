@@ -134,6 +134,7 @@ class Gradient(NamedTuple):
         share: Its weight in a running mean of squares.
         rescaling: The old `size` over the new.
         is_finite: If not, or if a traced argument is out of range, the state must stay as it is.
+        are_clipped: For each leaf, whether the loop clipped or masked it after the last update.
     """
 
     value: Tree
@@ -142,6 +143,7 @@ class Gradient(NamedTuple):
     share: jax.Array
     rescaling: jax.Array
     is_finite: jax.Array
+    are_clipped: Tree = None
 
     def updated_roots(self, roots: Tree, entries: Tree) -> Tree:
         """Adam's second moments, as roots. `entries` is `value` in any orthonormal basis."""
@@ -206,12 +208,13 @@ def network_step(
 ) -> Step:
     """One update, along `direction_of(gradient, roots)`."""
     multipliers = options.multipliers(g)
-    state = _following(state, params, psi, options.window)
+    state, are_clipped = _following(state, params, psi, options.window)
     if options.has_multiplier:  # A frozen leaf's gradient should not set the others' steps.
         is_frozen = _tree.structure(g).unflatten(multipliers == 0)
         g = jax.tree.map(lambda flag, g: jnp.where(flag, 0, g), is_frozen, g)
     gradient, first, size = _measured(g, state, options.window)
-    gradient = gradient._replace(is_finite=gradient.is_finite & options.are_valid())
+    is_finite = gradient.is_finite & options.are_valid()
+    gradient = gradient._replace(is_finite=is_finite, are_clipped=are_clipped)
     direction, count = direction_of(gradient, state.roots), gradient.count
     k = count.astype(size.dtype)
 
@@ -260,8 +263,10 @@ def network_step(
     return Step(y, state, direction.memory, gradient.is_finite)
 
 
-def _following(state: UniAdamState, params: Tree, psi: Psi, window: Scalar) -> UniAdamState:
-    """The state whose y is `params`, wherever the loop has put them."""
+def _following(
+    state: UniAdamState, params: Tree, psi: Psi, window: Scalar
+) -> tuple[UniAdamState, Tree]:
+    """The state whose y is `params`, wherever the loop has put them; and `are_clipped`."""
 
     def start_at(given: Tree) -> Points:
         start = psi.project(given)
@@ -271,8 +276,8 @@ def _following(state: UniAdamState, params: Tree, psi: Psi, window: Scalar) -> U
     rates, share = _rates(k, state.distances, state.multipliers()), _share(k, MEAN_POWER, window)
     last = LastStep(state.count, rates, share, abs(state.signed_lead_share()))
     points = Points(state.average, state.lead, state.anchor, state.distances)
-    x, z, anchor, distances = followed(points, params, last, start_at)
-    return state._replace(average=x, lead=z, anchor=anchor, distances=distances)
+    (x, z, anchor, distances), are_clipped = followed(points, params, last, start_at)
+    return state._replace(average=x, lead=z, anchor=anchor, distances=distances), are_clipped
 
 
 def _measured(

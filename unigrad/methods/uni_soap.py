@@ -146,7 +146,7 @@ def _direction(factors: list[Factors], gradient: Gradient, roots: Tree) -> Direc
         return list(map(fn, factors, *map(jax.tree.leaves, trees)))
 
     def in_new_bases() -> tuple[list[Factors], Tree]:
-        pairs = each_leaf(_in_new_basis, roots)
+        pairs = each_leaf(_in_new_basis, roots, gradient.are_clipped)
         return [own for own, _ in pairs], as_tree(moments for _, moments in pairs)
 
     def to_basis(tree: Tree) -> Tree:
@@ -194,12 +194,17 @@ def _with_gradient(factors: Factors, g: jax.Array, share: jax.Array) -> Factors:
     return {axis: updated(axis, factor) for axis, factor in factors.items()}
 
 
-def _in_new_basis(factors: Factors, roots: jax.Array) -> tuple[Factors, jax.Array]:
+def _in_new_basis(
+    factors: Factors, roots: jax.Array, is_clipped: jax.Array
+) -> tuple[Factors, jax.Array]:
     """New eigenvectors, and the second moments that uncorrelated entries would have in them."""
     renewed, squares = {}, roots**2
     for axis, (covariance, old) in factors.items():
         # Eigenvectors have no derivative where eigenvalues are equal, as they often are here.
         new = jnp.linalg.eigh(jax.lax.stop_gradient(covariance)).eigenvectors
+        # Clipping is the projection in a diagonal metric only. In any other, the gradients of the
+        # entries on a bound would keep the free entries from their minimum.
+        new = jnp.where(is_clipped, jnp.eye(new.shape[-1], dtype=new.dtype), new)
         squares = _times(squares, int(axis), _einsum("bji,bjk->bik", new, old) ** 2)
         renewed[axis] = Factor(covariance, new)
     return renewed, root(squares) if factors else roots
