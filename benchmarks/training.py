@@ -105,7 +105,7 @@ BEST_RATES = {
     "late-body-letter": (0.01, 0.1),
     "reinforce-pendulum": (0.003, 0.03),
     "large-transformer": (0.001, 0.01),
-    "wide-covtype": (0.003, 0.01),
+    "wide-covtype": (0.01, 0.03),
 }
 
 
