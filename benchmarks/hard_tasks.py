@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import multivariate_normal, norm
 
-from benchmarks.network_tasks import cross_entropy, digits, error, table
+from benchmarks.network_tasks import cross_entropy, digits, error, table, train_test_split
 from benchmarks.networks import layers
 
 
@@ -39,15 +39,17 @@ def physics_informed(_):
     def exact(t):
         return jnp.sin(2 * jnp.pi * t)
 
-    def miss(params):
+    def error_of(params):
         return lambda t: model.apply(params, t[None])[0] - exact(t)
 
     def loss(params, *_):
-        residuals = jax.vmap(jax.jacfwd(jax.jacfwd(miss(params))))(points)
-        return jnp.mean(residuals**2) + 100 * jnp.mean(jax.vmap(miss(params))(points[::47]) ** 2)
+        residuals = jax.vmap(jax.jacfwd(jax.jacfwd(error_of(params))))(points)
+        return jnp.mean(residuals**2) + 100 * jnp.mean(
+            jax.vmap(error_of(params))(points[::47]) ** 2
+        )
 
     def score(params):
-        return jnp.sqrt(jnp.mean(jax.vmap(miss(params))(jnp.linspace(0, 1, 500)) ** 2))
+        return jnp.sqrt(jnp.mean(jax.vmap(error_of(params))(jnp.linspace(0, 1, 500)) ** 2))
 
     return Players(lambda key: [model.init(key, points[:1])], [loss], score, 10_000)
 
@@ -101,12 +103,6 @@ def gaussian_process(_):
     return Players(start, [loss], loss, 300)
 
 
-def _held_out(X, y):
-    """The first four fifths of the shuffled rows, and the last."""
-    parts = np.split(np.random.default_rng(0).permutation(len(y)), [len(y) * 4 // 5])
-    return [(jnp.asarray(X[rows]), jnp.asarray(y[rows])) for rows in parts]
-
-
 def _batch(key, data, size):
     rows = jax.random.randint(key, (size,), 0, len(data[0]))
     return [part[rows] for part in data]
@@ -114,7 +110,7 @@ def _batch(key, data, size):
 
 def permuted_digits(folder):
     """The pixels are shuffled anew every 500 steps, twelve times. The last order is scored."""
-    model, (train, test) = layers(64, 64, 10), _held_out(*digits(folder))
+    model, (train, test) = layers(64, 64, 10), train_test_split(*digits(folder))
     orders = jnp.array([np.random.default_rng(k).permutation(784) for k in range(12)])
 
     def loss(params, k, key):
@@ -162,7 +158,7 @@ def adversarial(_):
 
 def late_body(folder):
     """Only the last layer has a gradient for 1,000 steps, and then all do for 500."""
-    model, (train, test) = layers(64, 64, 26), _held_out(*table(folder, "letter.scale"))
+    model, (train, test) = layers(64, 64, 26), train_test_split(*table(folder, "letter.scale"))
 
     def loss(params, k, key):
         X, y = _batch(key, train, 64)

@@ -37,10 +37,12 @@ class Task(NamedTuple):
     window: None = None  # These two are as in `hard_tasks.Players`.
     momentum: None = None
 
-    def split(self):
-        order = np.random.default_rng(0).permutation(len(self.inputs))
-        parts = np.split(order, [len(order) * 4 // 5])
-        return [(jnp.asarray(self.inputs[rows]), jnp.asarray(self.targets[rows])) for rows in parts]
+
+def train_test_split(inputs, targets):
+    """The first four fifths of the shuffled rows, and the last."""
+    order = np.random.default_rng(0).permutation(len(inputs))
+    parts = np.split(order, [len(order) * 4 // 5])
+    return [(jnp.asarray(inputs[rows]), jnp.asarray(targets[rows])) for rows in parts]
 
 
 def table(folder, name, loss="softmax"):

@@ -13,7 +13,6 @@ def layers(*widths, activation=nn.relu, **last):
 class Transformer(nn.Module):
     symbols: int
     width: int = 48
-    depth: int = 2
     heads: int = 2
     hidden: int = 96
 
@@ -21,7 +20,7 @@ class Transformer(nn.Module):
     def __call__(self, tokens):
         places = nn.Embed(tokens.shape[1], self.width)(jnp.arange(tokens.shape[1]))
         x, mask = nn.Embed(self.symbols, self.width)(tokens) + places, nn.make_causal_mask(tokens)
-        for _ in range(self.depth):
+        for _ in range(2):
             x += nn.MultiHeadAttention(self.heads)(nn.LayerNorm()(x), mask=mask)
             x += layers(self.hidden, self.width, activation=nn.gelu)(nn.LayerNorm()(x))
         return nn.Dense(self.symbols)(nn.LayerNorm()(x))

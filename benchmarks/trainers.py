@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+import unigrad as ug
 from benchmarks.hard_tasks import Players
+from benchmarks.network_tasks import train_test_split
 from benchmarks.problems import geometric_mean
 
 
@@ -41,11 +43,12 @@ class Trainer:
 class Supervised(Trainer):
     def __init__(self, task, *arguments):
         super().__init__(task, *arguments)
-        self._data, self._start = task.split(), jax.jit(task.model.init)
+        self._data = train_test_split(task.inputs, task.targets)
+        self._start = jax.jit(task.model.init)
         self._before = task.before and Supervised(task.before)
 
     def pretrained(self, seed):
-        return self._run(_pretraining, 3e-3, self.steps, *self._inputs(seed))[1]
+        return self._run(adam, 3e-3, self.steps, *self._inputs(seed))[1]
 
     def _inputs(self, seed):
         start_key, rows_key = jax.random.split(jax.random.key(seed))
@@ -106,10 +109,13 @@ def trainer(task, length=1, seeds=3):
     return (InTurn if isinstance(task, Players) else Supervised)(task, length, seeds)
 
 
-def warm_cosine(rate, steps):
+def schedule(rate, steps, task):
+    """Warm-up and cosine decay; or a constant rate, for a loss that changes."""
+    if task.window:
+        return rate
     shape = optax.warmup_cosine_decay_schedule(0, 1, steps // 20, steps)
     return lambda count: rate * shape(count)
 
 
-def _pretraining(rate, steps, _):
-    return optax.adam(warm_cosine(rate, steps)), lambda _, params: params
+def adam(rate, steps, task):
+    return optax.adam(schedule(rate, steps, task), b1=task.momentum or 0.9), ug.eval_params

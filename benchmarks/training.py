@@ -10,20 +10,12 @@ import unigrad as ug
 from benchmarks.hard_tasks import HARD
 from benchmarks.network_tasks import LARGE, TASKS
 from benchmarks.problems import geometric_mean, parser
-from benchmarks.trainers import trainer, warm_cosine
+from benchmarks.trainers import adam, schedule, trainer
 
 RATES = [1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1, 1.0, 3.0, 10.0]
 
 
-def _schedule(rate, steps, task):
-    return rate if task.window else warm_cosine(rate, steps)
-
-
 # Each of these gives a transformation, and the function that reads its answer.
-def adam(rate, steps, task):
-    return optax.adam(_schedule(rate, steps, task), b1=task.momentum or 0.9), ug.eval_params
-
-
 def muon(rate, steps, task):
     """A kernel of any rank is a matrix from its last axis to the others. Vectors get Adam."""
 
@@ -32,7 +24,7 @@ def muon(rate, steps, task):
         return optax.contrib.MuonDimensionNumbers(inputs, leaf.ndim - 1) if inputs else None
 
     tx = optax.contrib.muon(
-        _schedule(rate, steps, task),
+        schedule(rate, steps, task),
         beta=task.momentum or 0.95,
         adam_b1=task.momentum or 0.9,
         muon_weight_dimension_numbers=functools.partial(jax.tree.map, axes),
