@@ -27,17 +27,17 @@ QUICK = [
     "late-body-letter",
 ]
 VALUES = {
-    "STRETCH": (0.6, 2),
+    "STEP_SCALE": (0.6, 2),
     "WARM_UP": (10, 100),
     "FIRST_DISTANCE": (0.1, 2),
     "CONSTANT_DISTANCE": (1e-4, 0.5),
     "MEAN_POWER": (0, 8),
     "SQUARES_POWER": (0, 15),
-    "LEAD_SHARE": (0.2, 1),
-    "REVERSALS": (0.5, 1),  # At 1, the momentum never rises.
-    "SETTLING": (5, 100),
-    "EARLY_SHARE": (0, 0.4),
-    "OUTLIER": (2, 1e9),
+    "MAX_INTERPOLATION": (0.2, 1),
+    "REVERSAL_RATE": (0.5, 1),  # At 1, the momentum never rises.
+    "ADAPTATION_STEPS": (5, 100),
+    "EARLY_WEIGHT": (0, 0.4),
+    "CLIP_RATIO": (2, 1e9),
 }
 
 

@@ -40,14 +40,14 @@ class LastStep(NamedTuple):
     Attributes:
         count: Zero if there was none.
         rates: Each leaf's step size.
-        share: The weight of the new z in x.
-        lead_share: λ.
+        weight: The weight of the new z in x.
+        interpolation: λ.
     """
 
     count: jax.Array  # type: ignore[assignment]
     rates: jax.Array
-    share: jax.Array
-    lead_share: jax.Array
+    weight: jax.Array
+    interpolation: jax.Array
 
 
 def followed(
@@ -61,11 +61,12 @@ def followed(
     def follow(old: tuple[Points, Tree], params: Tree) -> tuple[Points, Tree]:
         points, _ = old
         given, rates = _tree.widen(params), _tree.by_leaf(last.rates, points.x)
-        change = functools.partial(_change, lead_share=last.lead_share)
+        change = functools.partial(_change, interpolation=last.interpolation)
         deltas = jax.tree.map(change, params, points.x, points.z, rates)
-        # Had z's last step been longer by u, x would have moved by share·u, and y by this times u.
-        undone = _tree.scaled(1 / (last.lead_share + (1 - last.lead_share) * last.share), deltas)
-        x, z = _tree.add_scaled(points.x, last.share, undone), optax.tree.add(points.z, undone)
+        # Had z's last step been longer by u, x would have moved by weight·u, and y by `gain`·u.
+        gain = last.interpolation + (1 - last.interpolation) * last.weight
+        undone = _tree.scaled(1 / gain, deltas)
+        x, z = _tree.add_scaled(points.x, last.weight, undone), optax.tree.add(points.z, undone)
         sizes = _tree.by_leaf(jnp.sqrt(_tree.leaf_means(jax.tree.map(jnp.square, undone))), x)
         of_leaf = jax.tree.map(lambda size, rate: size > LEAF_JUMP * rate, sizes, rates)
         jumps = jax.tree.map(
@@ -93,22 +94,22 @@ def _is_clipped(given: jax.Array, delta: jax.Array) -> jax.Array:
 def _has_changed(params: Tree, points: Points, last: LastStep) -> jax.Array:
     """One quick sum, which spares a run with no change the entry-by-entry work."""
 
-    def in_steps(given: Tree, x: Tree, z: Tree, per_step: Tree, lead_per_step: Tree) -> jax.Array:
+    def in_steps(given: Tree, x: Tree, z: Tree, per_step: Tree, z_per_step: Tree) -> jax.Array:
         if _tree.is_narrow(given):  # Here rounding alone would pass for a change.
-            return _change(given, x, z, 1 / per_step, last.lead_share) * per_step
-        return (given - x) * per_step - (z - x) * lead_per_step
+            return _change(given, x, z, 1 / per_step, last.interpolation) * per_step
+        return (given - x) * per_step - (z - x) * z_per_step
 
-    units = (_tree.by_leaf(top / last.rates, points.x) for top in (1, last.lead_share))
+    units = (_tree.by_leaf(top / last.rates, points.x) for top in (1, last.interpolation))
     changes = jax.tree.map(in_steps, params, points.x, points.z, *units)
     return _tree.sum_of_squares(changes) > UNNOTICED**2 * optax.tree.size(changes)
 
 
 def _change(
-    given: jax.Array, x: jax.Array, z: jax.Array, rate: jax.Array, lead_share: jax.Array
+    given: jax.Array, x: jax.Array, z: jax.Array, rate: jax.Array, interpolation: jax.Array
 ) -> jax.Array:
     """δ; or zero, where rounding can explain it."""
     eps, given = jnp.finfo(jnp.result_type(given)).eps, _tree.widen(given)
-    delta, size = given - _tree.mix(x, z, lead_share), jnp.abs(x) + jnp.abs(z)
+    delta, size = given - _tree.mix(x, z, interpolation), jnp.abs(x) + jnp.abs(z)
     # The update and its sum with the parameters are both rounded to the parameters' dtype.
     rounding = float(eps) * (jnp.abs(given) + ENTRY_JUMP * rate) / 2
     return jnp.where(jnp.abs(delta) > rounding + 2 * jnp.finfo(x.dtype).eps * size, delta, 0)

@@ -3,18 +3,19 @@
 With the gradient g taken at y, step k is, for each leaf,
 
     r ← max(r, the root mean square of z − z₀)      the distance estimate of DoG
-    η = STRETCH · r · √k / (k + WARM_UP)            the step size
+    η = STEP_SCALE · r · √k / (k + WARM_UP)         the step size
     z ← prox(z − η·d)                               d is the method's `Direction`
-    x ← x + 3/(k + 2) · (z − x)                     the answer
+    x ← x + 3/(k + 2) · (z − x)                     the answer, a polynomial-decay average
     y = x + λ·(z − x)                               the next query, as in Schedule-Free
 
-A small λ is a high momentum. It shrinks while successive gradients point in opposite directions,
-for then curvature limits the steps, and not noise. docs/benchmarks.md has an ablation of the
-constants.
+The interpolation weight λ is Schedule-Free's 1 − β, so a small λ is a high momentum. It shrinks
+while successive gradients point in opposite directions, for then curvature limits the steps, and
+not noise. docs/benchmarks.md has an ablation of the constants.
 
 References:
     Ivgi, Hinder and Carmon, DoG is SGD's Best Friend, 2023. Defazio and others, The Road Less
-    Scheduled, 2024. Kesten, Accelerated Stochastic Approximation, 1958, for counting reversals.
+    Scheduled, 2024. Shamir and Zhang, Stochastic Gradient Descent for Non-smooth Optimization,
+    2013, for the average. Kesten, Accelerated Stochastic Approximation, 1958, for the reversals.
 """
 
 import functools
@@ -34,14 +35,15 @@ from unigrad.methods._network_following import LastStep, Points, followed
 from unigrad.methods._network_options import Options
 from unigrad.prox.protocol import Psi
 
-# The step size over r/√k. Noise alone makes r grow like k^(STRETCH²/2), which carries it off a
-# saddle.
-STRETCH = 1.15
+# The step size over r/√k. Noise alone makes r grow like k^(STEP_SCALE²/2), which carries z off
+# a saddle point.
+STEP_SCALE = 1.15
 WARM_UP = 30  # steps, by which the step size has reached half of that
 DISTANCE_INTERVAL = 8  # the most steps between measurements of r
 MEAN_POWER, SQUARES_POWER = 2, 3  # Step k weighs about k to these powers in x, and in the squares.
 
-# The first r, over a leaf's spread: a network has to undo its random start, even for tiny targets.
+# The first r, over a leaf's standard deviation. It is large because a network has to undo its
+# random start, even for tiny targets.
 FIRST_DISTANCE = 0.6
 # For a kernel that is wider than this, it is less in proportion. A step's entries add up in the
 # layer's output, while those of a random start cancel (Yang and others, Tensor Programs V, 2022).
@@ -53,24 +55,24 @@ CONSTANT_DISTANCE = 0.02
 # never shrinks, and can grow by a tenth in each step.
 CAUTIOUS_DISTANCE = 1e-4
 
-# A gradient's norm is cut to so many of the usual, but not below the first one's: a batch with a
-# rare class has a gradient of about that size, and cutting those would bias the fit.
-OUTLIER = 5
+# A gradient is clipped to this multiple of the running norm, but not below the first norm: a batch
+# with a rare class has a gradient of about that size, and clipping those would bias the fit.
+CLIP_RATIO = 5
 # In so many first steps, a gradient so many times below the usual gets this weight in the squares,
 # so that the huge gradients of a bad start are forgotten. Forgetting more quickly, or for longer,
 # would let the logit of a rare class run off between two of its examples.
-EARLY_STEPS, EARLY_FALL, EARLY_SHARE = 300, 3, 0.15
+EARLY_STEPS, EARLY_FALL, EARLY_WEIGHT = 300, 3, 0.15
 # Of the typical entry of a gradient. What is below is rounding, as for a bias before a BatchNorm.
 NEGLIGIBLE = 1e-5
 
-LEAD_SHARE = 0.6  # the first and the largest λ
-FORMAT_2_LEAD_SHARE = 0.3  # the fixed λ of states that kept none
+MAX_INTERPOLATION = 0.6  # the first and the largest λ
+FORMAT_2_INTERPOLATION = 0.3  # the fixed λ of states that kept none
 # λ shrinks if the gradient reverses in more than this share of the steps; noise does so in half.
-REVERSALS = 0.6
-# Step k changes log λ by at most 1/(SETTLING + k/SETTLING). A change of λ moves y, and if those
-# moves did not die down they would hide the reversals.
-SETTLING = 20
-PROBED_ENTRIES = 1024  # of each leaf, on which reversals are judged
+REVERSAL_RATE = 0.6
+# With T for this number, step k changes log λ by at most 1/(T + k/T). A change of λ moves y, and if
+# those moves did not die down they would hide the reversals.
+ADAPTATION_STEPS = 20
+PROJECTED_ENTRIES = 1024  # of each leaf, on which reversals are judged
 
 
 class UniAdamState(NamedTuple):
@@ -85,9 +87,9 @@ class UniAdamState(NamedTuple):
         roots: That of each entry, in units of `size`, so that its square cannot overflow. They are
             zero in a leaf that has had no gradient.
         distances: r, with one entry for each leaf.
-        remainder: ±λ, with the sign of the last gradient's `_probe`. If a `multiplier` was given,
-            each leaf's follows. This was an unused zero in format 2, and holding
-            them here lets those checkpoints open unchanged.
+        remainder: ±λ, with the sign of the last gradient's `_random_projection`. If a `multiplier`
+            was given, this is a vector of ±λ and then each leaf's multiplier. The field was an
+            unused zero in format 2, so those checkpoints open unchanged.
     """
 
     count: jax.Array  # type: ignore[assignment]
@@ -103,22 +105,27 @@ class UniAdamState(NamedTuple):
     def solution(self) -> Tree:
         return self.average
 
-    def signed_lead_share(self) -> jax.Array:
+    def interpolation(self) -> jax.Array:
+        """λ."""
+        return abs(self.signed_interpolation())
+
+    def signed_interpolation(self) -> jax.Array:
         kept = self.remainder[..., 0] if self._has_multipliers() else self.remainder
-        return jnp.where(kept == 0, FORMAT_2_LEAD_SHARE, kept.astype(self.distances.dtype))
+        return jnp.where(kept == 0, FORMAT_2_INTERPOLATION, kept.astype(self.distances.dtype))
 
     def multipliers(self) -> jax.Array:
         """Those of the last update."""
         return self.remainder[..., 1:] if self._has_multipliers() else jnp.ones(())
 
     def report(self) -> dict[str, jax.Array]:
-        pace = _pace(self.count.astype(self.distances.dtype))[..., None]
-        rates, leaves = pace * self.distances * self.multipliers(), max(self.distances.shape[-1], 1)
+        schedule = _schedule(self.count.astype(self.distances.dtype))[..., None]
+        rates = schedule * self.distances * self.multipliers()
+        leaves = max(self.distances.shape[-1], 1)
         means = {"step_size": rates.sum(-1) / leaves, "diameter": self.distances.sum(-1) / leaves}
         paths = (path for path, _ in jax.tree.leaves_with_path(self.average))
         names = (jax.tree_util.keystr(path, simple=True, separator="/") for path in paths)
         each = {f"step_size/{name}": rates[..., k] for k, name in enumerate(names) if name}
-        return {"count": self.count, "momentum": 1 - abs(self.signed_lead_share()), **means, **each}
+        return {"count": self.count, "momentum": 1 - self.interpolation(), **means, **each}
 
     def _has_multipliers(self) -> bool:
         return self.remainder.ndim > self.count.ndim
@@ -128,10 +135,10 @@ class Gradient(NamedTuple):
     """A step's gradient, and how it enters the running means.
 
     Attributes:
-        value: The gradient in units of the new `size`, cut down if it is an outlier.
+        value: The gradient in units of the new `size`, after clipping.
         norms: The norm of each of its leaves.
         count: k.
-        share: Its weight in a running mean of squares.
+        weight: Its weight in a running mean of squares.
         rescaling: The old `size` over the new.
         is_finite: If not, or if a traced argument is out of range, the state must stay as it is.
         are_clipped: For each leaf, whether the loop clipped or masked it after the last update.
@@ -140,7 +147,7 @@ class Gradient(NamedTuple):
     value: Tree
     norms: jax.Array
     count: jax.Array  # type: ignore[assignment]
-    share: jax.Array
+    weight: jax.Array
     rescaling: jax.Array
     is_finite: jax.Array
     are_clipped: Tree = None
@@ -150,9 +157,9 @@ class Gradient(NamedTuple):
         least = _least_root(roots)
 
         def updated(root: jax.Array, g: jax.Array, norm: jax.Array, is_first: Tree) -> jax.Array:
-            share, rescaling = _tree.cast_like((self.share, self.rescaling), (g, g))
-            mean = (1 - share) * (rescaling * root) ** 2 + share * (g**2 + least**2)
-            # A leaf's first gradient may come late, when its share would be far too small.
+            weight, rescaling = _tree.cast_like((self.weight, self.rescaling), (g, g))
+            mean = (1 - weight) * (rescaling * root) ** 2 + weight * (g**2 + least**2)
+            # A leaf's first gradient may come late, when its weight would be far too small.
             mean = jnp.where(is_first, jnp.maximum(g**2, norm**2 / max(g.size, 1)), mean)
             # While a leaf is frozen, its roots keep their ratio to `size` and do not decay.
             return jnp.where(self.is_finite & (norm > 0), _tree.root(mean), root)
@@ -194,7 +201,7 @@ class Step(NamedTuple):
 
 def initial_state(x: Tree, options: Options) -> UniAdamState:
     count, zero, zeros = jnp.zeros((), jnp.int32), _tree.scalar(0, x), _tree.wide_zeros(x)
-    remainder = _remainder(LEAD_SHARE, x, options)
+    remainder = _remainder(MAX_INTERPOLATION, x, options)
     return UniAdamState(count, x, x, x, zero, zero, zeros, _first_distances(x), remainder)
 
 
@@ -242,16 +249,17 @@ def network_step(
         z = _decayed(z, rates * (gradient.norms > 0), options.decay_weights(params))
     z = psi.step(z, _tree.scaled(nonzero(size), direction.numerator), 1, metric)
     if options.has_multiplier:  # A frozen leaf's x and z both stay at the point of this gradient.
-        y = _tree.mix(state.average, state.lead, abs(state.signed_lead_share()))
+        y = _tree.mix(state.average, state.lead, state.interpolation())
         z = jax.tree.map(jnp.where, is_frozen, y, z)
     z = settled(z, state.lead)
 
     # x and y.
-    x = _tree.mix(state.average, z, _share(k, MEAN_POWER, options.window))
+    x = _tree.mix(state.average, z, _averaging_weight(k, MEAN_POWER, options.window))
     if options.has_multiplier:
         x = jax.tree.map(jnp.where, is_frozen, z, x)
     x = settled(x, state.average)
-    signed = _next_lead_share(state.signed_lead_share(), _probe(g), k, options.window)
+    signed = state.signed_interpolation()
+    signed = _next_interpolation(signed, _random_projection(g), k, options.window)
     remainder = _remainder(signed, g, options)
 
     numbers = state._replace(
@@ -259,7 +267,7 @@ def network_step(
     )
     state = select(gradient.is_finite, numbers, state)
     state = state._replace(lead=z, average=x, roots=direction.roots)
-    y = _tree.mix(x, z, abs(state.signed_lead_share()))
+    y = _tree.mix(x, z, state.interpolation())
     return Step(y, state, direction.memory, gradient.is_finite)
 
 
@@ -273,8 +281,9 @@ def _following(
         return Points(start, start, start, _first_distances(start))
 
     k = jnp.maximum(state.count, 1).astype(state.distances.dtype)
-    rates, share = _rates(k, state.distances, state.multipliers()), _share(k, MEAN_POWER, window)
-    last = LastStep(state.count, rates, share, abs(state.signed_lead_share()))
+    rates = _rates(k, state.distances, state.multipliers())
+    weight = _averaging_weight(k, MEAN_POWER, window)
+    last = LastStep(state.count, rates, weight, state.interpolation())
     points = Points(state.average, state.lead, state.anchor, state.distances)
     (x, z, anchor, distances), are_clipped = followed(points, params, last, start_at)
     return state._replace(average=x, lead=z, anchor=anchor, distances=distances), are_clipped
@@ -287,42 +296,44 @@ def _measured(
     count, norms = optax.safe_increment(state.count), _tree.leaf_norms(g)
     norm = _tree.norm(norms)
     first = jnp.where(state.first > 0, state.first, norm)
-    kept = jnp.minimum(norm, jnp.maximum(OUTLIER * state.size, first))
+    kept = jnp.minimum(norm, jnp.maximum(CLIP_RATIO * state.size, first))
 
-    share = _share(count.astype(norm.dtype), SQUARES_POWER, window)
+    weight = _averaging_weight(count.astype(norm.dtype), SQUARES_POWER, window)
     has_fallen = (count <= EARLY_STEPS) & (EARLY_FALL * norm < state.size)
-    share = jnp.where(has_fallen, jnp.maximum(share, EARLY_SHARE), share)
-    size = _tree.hypot(_tree.root(1 - share) * state.size, jnp.sqrt(share) * kept)
+    weight = jnp.where(has_fallen, jnp.maximum(weight, EARLY_WEIGHT), weight)
+    size = _tree.hypot(_tree.root(1 - weight) * state.size, jnp.sqrt(weight) * kept)
     size = jnp.where(norm > 0, size, state.size)  # Like a leaf's roots, it waits for a gradient.
 
     # As one quotient, XLA would multiply the two divisors, which can overflow.
     value, norms = _tree.scaled(1 / nonzero(size), _tree.scaled(kept / nonzero(norm), (g, norms)))
     rescaling = state.size / nonzero(size)
-    return Gradient(value, norms, count, share, rescaling, jnp.isfinite(norm)), first, size
+    return Gradient(value, norms, count, weight, rescaling, jnp.isfinite(norm)), first, size
 
 
 def _least_root(roots: Tree) -> float:
     return NEGLIGIBLE / math.sqrt(max(optax.tree.size(roots), 1))
 
 
-def _share(k: jax.Array, power: int, window: Scalar) -> jax.Array:
+def _averaging_weight(k: jax.Array, power: int, window: Scalar) -> jax.Array:
     """The weight of step k in a mean whose weights grow like its `power`."""
     return jnp.clip((power + 1) / (k + power), 1 / jnp.asarray(window, k.dtype), 1)
 
 
-def _pace(k: jax.Array) -> jax.Array:
+def _schedule(k: jax.Array) -> jax.Array:
     """η over r."""
-    return STRETCH * jnp.sqrt(k) / (k + WARM_UP)
+    return STEP_SCALE * jnp.sqrt(k) / (k + WARM_UP)
 
 
 def _rates(k: jax.Array, distances: jax.Array, multipliers: jax.Array) -> jax.Array:
     """Each leaf's η. A frozen leaf gets a negligible one, since it is divided by."""
-    return _pace(k) * distances * jnp.where(multipliers > 0, multipliers, jnp.finfo(k.dtype).eps)
+    eps = jnp.finfo(k.dtype).eps
+    return _schedule(k) * distances * jnp.where(multipliers > 0, multipliers, eps)
 
 
-def _metric(root: jax.Array, pull: jax.Array, inverse_rate: jax.Array) -> jax.Array:
-    """ψ alone, whose gradient is `pull`, moves no entry by more than η. Nor does an underflow."""
-    return jnp.maximum(jnp.maximum(root, abs(pull)) * inverse_rate, jnp.finfo(root.dtype).tiny)
+def _metric(root: jax.Array, penalty_gradient: jax.Array, inverse_rate: jax.Array) -> jax.Array:
+    """The diagonal metric. With its floors, neither ψ nor an underflow moves an entry over η."""
+    metric = jnp.maximum(root, abs(penalty_gradient)) * inverse_rate
+    return jnp.maximum(metric, jnp.finfo(root.dtype).tiny)
 
 
 def _decayed(z: Tree, rates: jax.Array, weights: Tree) -> Tree:
@@ -351,19 +362,19 @@ def _first_distances(x: Tree) -> jax.Array:
     """Each leaf's first r, in its own units."""
     if not (leaves := jax.tree.leaves(x)):  # Optax probes with such trees.
         return jnp.zeros(0, _tree.wide_dtype(x))
-    # Less one of its entries, a constant leaf such as a norm's scale has a spread of exactly zero.
+    # Less one of its entries, a constant leaf such as a norm's scale has exactly no variance.
     values = jnp.stack([_corner(leaf, 1).sum() for leaf in leaves])
     shifted = optax.tree.sub(leaves, by_leaf(values, leaves))
     centred = optax.tree.sub(shifted, by_leaf(_tree.leaf_means(shifted), leaves))
-    spreads = _tree.root(_tree.leaf_means(jax.tree.map(jnp.square, centred)))
+    stds = _tree.root(_tree.leaf_means(jax.tree.map(jnp.square, centred)))
 
     fans_in = np.array([max(math.prod(leaf.shape[:-1]), 1) for leaf in leaves], values.dtype)
-    # Steps in proportion to a smaller spread would be rounded away, and r could never grow.
-    is_random = spreads > CAUTIOUS_DISTANCE * abs(values)
+    # Steps in proportion to a smaller deviation would be rounded away, and r could never grow.
+    is_random = stds > CAUTIOUS_DISTANCE * abs(values)
     beside_random = CONSTANT_DISTANCE / np.sqrt(fans_in)
     of_constants = jnp.where(jnp.any(is_random), beside_random, CAUTIOUS_DISTANCE)
     narrowing = np.array([WIDE / max(_width(leaf), WIDE) for leaf in leaves], values.dtype)
-    of_random = FIRST_DISTANCE * narrowing * spreads
+    of_random = FIRST_DISTANCE * narrowing * stds
     return jnp.where(is_random, of_random, of_constants * (1 + abs(values)))
 
 
@@ -379,26 +390,26 @@ def _corner(leaf: jax.Array, entries: int) -> jax.Array:
     return leaf[(slice(round(entries ** (1 / long_axes))),) * leaf.ndim].ravel()
 
 
-def _probe(g: Tree) -> jax.Array:
+def _random_projection(g: Tree) -> jax.Array:
     """A fixed random projection of g. Its sign shows a reversal, with no copy of the last g."""
-    entries = jnp.concat([_corner(leaf, PROBED_ENTRIES) for leaf in jax.tree.leaves(g)])
+    entries = jnp.concat([_corner(leaf, PROJECTED_ENTRIES) for leaf in jax.tree.leaves(g)])
     # The stream of NumPy's RandomState never changes, so a resumed run has the same projection.
     signs = 2 * np.random.RandomState(0).randint(2, size=entries.size) - 1
     return _tree.dot(entries, signs.astype(entries.dtype))
 
 
-def _next_lead_share(
-    signed: jax.Array, probe: jax.Array, k: jax.Array, window: Scalar
+def _next_interpolation(
+    signed: jax.Array, projection: jax.Array, k: jax.Array, window: Scalar
 ) -> jax.Array:
     """±λ. It need not fall below z's weight in x, which also moves y."""
-    has_reversed = jnp.sign(probe) != jnp.sign(signed)
-    gain = 1 / (SETTLING + jnp.minimum(k, jnp.asarray(window, k.dtype)) / SETTLING)
-    lead_share = abs(signed) * jnp.exp(gain * jnp.where(has_reversed, REVERSALS - 1, REVERSALS))
-    lead_share = jnp.minimum(jnp.maximum(lead_share, _share(k, MEAN_POWER, window)), LEAD_SHARE)
-    return jnp.where(probe == 0, signed, jnp.where(probe < 0, -lead_share, lead_share))
+    has_reversed = jnp.sign(projection) != jnp.sign(signed)
+    gain = 1 / (ADAPTATION_STEPS + jnp.minimum(k, jnp.asarray(window, k.dtype)) / ADAPTATION_STEPS)
+    new = abs(signed) * jnp.exp(gain * jnp.where(has_reversed, REVERSAL_RATE - 1, REVERSAL_RATE))
+    new = jnp.minimum(jnp.maximum(new, _averaging_weight(k, MEAN_POWER, window)), MAX_INTERPOLATION)
+    return jnp.where(projection == 0, signed, jnp.where(projection < 0, -new, new))
 
 
-def _remainder(signed_lead_share: Scalar, x: Tree, options: Options) -> jax.Array:
+def _remainder(signed_interpolation: Scalar, x: Tree, options: Options) -> jax.Array:
     if options.has_multiplier:
-        return jnp.append(signed_lead_share, options.multipliers(x)).astype(jnp.float32)
-    return jnp.asarray(signed_lead_share, jnp.float32)
+        return jnp.append(signed_interpolation, options.multipliers(x)).astype(jnp.float32)
+    return jnp.asarray(signed_interpolation, jnp.float32)

@@ -163,7 +163,7 @@ def _direction(factors: list[Factors], gradient: Gradient, roots: Tree) -> Direc
     roots = gradient.updated_roots(roots, rotated)
     tops, bottoms = zip(*each_leaf(fraction, rotated, gradient.divisors(roots)), strict=True)
 
-    updated = each_leaf(functools.partial(_with_gradient, share=gradient.share), gradient.value)
+    updated = each_leaf(functools.partial(_with_gradient, weight=gradient.weight), gradient.value)
     memory = select(gradient.is_finite, updated, factors)
     return Direction(as_tree(tops), as_tree(map(jnp.asarray, bottoms)), roots, to_basis, memory)
 
@@ -185,11 +185,11 @@ def _initial_factors(leaf: jax.Array) -> Factors:
     return factors
 
 
-def _with_gradient(factors: Factors, g: jax.Array, share: jax.Array) -> Factors:
+def _with_gradient(factors: Factors, g: jax.Array, weight: jax.Array) -> Factors:
     def updated(axis: str, factor: Factor) -> Factor:
         split, old = _in_blocks(g, int(axis), factor.covariance), factor.covariance
         latest = _einsum("pbiq,pbjq->bij", split, split)
-        return factor._replace(covariance=old + share.astype(g.dtype) * (latest - old))
+        return factor._replace(covariance=old + weight.astype(g.dtype) * (latest - old))
 
     return {axis: updated(axis, factor) for axis, factor in factors.items()}
 
